@@ -1,0 +1,72 @@
+"""Log-determinants, traces, diagonals and sparse approximations of f(A), by graph-coloring probing.
+
+The names in `__all__` are the public ones; docs/library.md explains them. Importing the package
+starts neither MPI nor PETSc.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mpiprobe.errors import AccuracyWarning, InputError, Stopped
+from mpiprobe.parallel import builds
+
+if TYPE_CHECKING:
+    from mpiprobe import bounds
+    from mpiprobe.api import (
+        Coloring,
+        Fit,
+        Gradient,
+        Plan,
+        Result,
+        Sweep,
+        approx,
+        color,
+        diag,
+        fit,
+        load,
+        logdet,
+        logdet_gradient,
+        plan,
+        sample,
+        sweep,
+        trace,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "Coloring",
+    "Fit",
+    "Gradient",
+    "InputError",
+    "Plan",
+    "Result",
+    "Stopped",
+    "Sweep",
+    "approx",
+    "bounds",
+    "color",
+    "diag",
+    "fit",
+    "load",
+    "logdet",
+    "logdet_gradient",
+    "plan",
+    "sample",
+    "sweep",
+    "trace",
+]
+
+builds.select()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'mpiprobe' has no attribute {name!r}")
+    return (
+        import_module("mpiprobe.bounds") if name == "bounds" else getattr(import_module("mpiprobe.api"), name)
+    )
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from mpiprobe.cli.main import main
+
+raise SystemExit(main())

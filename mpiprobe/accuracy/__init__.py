@@ -1,0 +1,1 @@
+"""Error bounds and error bars, and the choices that reach an accuracy cheaply."""

@@ -1,0 +1,66 @@
+"""The sampling error of a sum over colors, from replicates of each. Nothing here communicates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtri
+
+from mpiprobe.aliases import Array
+from mpiprobe.engines.projection import Projection
+
+# A run looks at its own error several times and stops at a good look, so a 95% bar needs more than 0.95.
+CONFIDENCE = 0.97
+
+
+@dataclass
+class Estimate:
+    """One entry for each quantity. `deviation` is that of a single replicate."""
+
+    value: Array
+    sampling: Array
+    truncation: Array
+    rounding: Array
+    size: Array
+    deviation: Array
+    vector: Array | None = None
+    projections: list[Projection] | None = None
+
+    @property
+    def error(self) -> Array:
+        return self.sampling + self.truncation + self.rounding
+
+
+def half_width(variances: Array, counts: Array, of_norm: bool = False) -> tuple[Array, Array]:
+    """The half-width for the sum of the colors' means, and the deviation of one replicate of that sum.
+
+    `variances` has a row for each color, estimated from `counts` replicates. Where few colors carry the
+    variance it is poorly known; Satterthwaite's degrees of freedom widen the bar to match. With
+    `of_norm`, the colors are parts of one vector, whose errors may be fully correlated within a color.
+    """
+    freedom = counts[:, None] - 1.0
+    if not freedom.all():
+        return np.full(variances.shape[1], np.inf), np.full(variances.shape[1], np.inf)
+    shares = variances / counts[:, None]
+    total = shares.sum(axis=0)
+    with np.errstate(all="ignore"):
+        effective = 1 / ((shares / total) ** 2 / (freedom + 2)).sum(axis=0) - 2
+    effective = np.clip(np.nan_to_num(effective), freedom.min(), freedom.sum())
+    terms = np.maximum(effective / freedom.max(), 1) if of_norm else 1
+    return np.sqrt(fdtri(terms, effective, CONFIDENCE) * total), np.sqrt(variances.sum(axis=0))
+
+
+def by_color(values: Array, colors: int) -> tuple[Array, Array]:
+    """The mean for each color of rows that run through the colors again and again, and the counts."""
+    counts = len(values) // colors + (np.arange(colors) < len(values) % colors)
+    padded = np.pad(values, ((0, -len(values) % colors), (0, 0)))
+    return padded.reshape(-1, colors, values.shape[1]).sum(axis=0) / counts[:, None], counts
+
+
+def sampling_error(values: Array, colors: int) -> tuple[Array, Array]:
+    """`half_width` for rows as in `by_color`."""
+    means, counts = by_color(values, colors)
+    deviations = np.abs(values - means[np.arange(len(values)) % colors])
+    scale = np.maximum(deviations.max(axis=0), 1e-300)  # squares must neither overflow nor vanish
+    squares, _ = by_color((deviations / scale) ** 2, colors)
+    width, deviation = half_width(squares * (counts / np.maximum(counts - 1, 1))[:, None], counts)
+    return width * scale, deviation * scale

@@ -1,0 +1,93 @@
+"""Singularity and indefiniteness that the entries alone reveal. All calls are collective."""
+
+import numpy as np
+
+from mpiprobe.aliases import Array
+from mpiprobe.errors import InputError
+from mpiprobe.functions import Function
+from mpiprobe.matrix import Matrix
+from mpiprobe.parallel.graph import components, sum_by_root
+from mpiprobe.parallel.rows import make_csr
+from mpiprobe.parallel.together import anywhere, reduced, refuse_any, smallest
+
+ZERO_SUM = 1e-13  # of the row's absolute sum
+
+
+def null_components(matrix: Matrix) -> Array:
+    """At the lowest row of each connected component whose rows all sum to zero, its size; 0 elsewhere."""
+    csr, diagonal = matrix.rows.csr, np.abs(matrix.diagonal)
+    tolerance = ZERO_SUM * (diagonal + matrix.radii)
+    if not anywhere(matrix.comm, np.any(diagonal - matrix.radii <= tolerance)):
+        return np.zeros(csr.shape[0])
+    sums = make_csr(csr.indptr, np.zeros(csr.nnz, csr.indices.dtype), csr.data, 1) @ np.ones(1)
+    balanced = np.abs(sums) <= tolerance
+    if not anywhere(matrix.comm, balanced.any()):
+        return np.zeros(csr.shape[0])
+    roots = components(matrix.graph)
+    sizes = sum_by_root(matrix.rows, roots, np.ones(len(roots)))
+    return sizes * (sum_by_root(matrix.rows, roots, ~balanced) == 0)
+
+
+def dominance_floor(matrix: Matrix) -> float:
+    """A lower bound on the eigenvalues of a Hermitian matrix whose diagonal dominates only weakly.
+
+    If a path joins every row to one that dominates by w or more, through entries of at least w, then
+    x*Ax ≥ w·xᵢ²/n for each i. Otherwise the result is -inf.
+    """
+    comm, diagonal = matrix.comm, matrix.diagonal.real
+    excess = diagonal - matrix.radii
+    if anywhere(comm, np.any(excess < -ZERO_SUM * diagonal)):
+        return -np.inf
+    strict = excess > 1e-8 * diagonal
+    roots = components(matrix.graph)
+    if anywhere(comm, np.any((roots == matrix.rows.ids) & (sum_by_root(matrix.rows, roots, strict) == 0))):
+        return -np.inf
+    weakest = min(smallest(comm, excess[strict]), smallest(comm, np.abs(matrix.rows.csr.data)))
+    return weakest / float(matrix.n) ** 2 + min(matrix.box.left, 0.0)
+
+
+def require_plausible(matrix: Matrix, f: Function) -> None:
+    """Refuse a matrix that its diagonal or its row sums put outside the domain of f."""
+    if f.domain in ("positive", "nonzero") and not f.offset:
+        sizes = null_components(matrix)
+        if count := int(reduced(matrix.comm, np.count_nonzero(sizes))):
+            raise InputError(
+                f"the matrix is singular, so {f.name} is not defined on it: the rows of {count} connected "
+                "component(s) sum to zero, as a graph Laplacian's do. Add a shift, or for logdet ask for the "
+                "pseudo-determinant with --nullspace constant"
+            )
+    if matrix.hermitian and f.domain in ("positive", "nonnegative"):
+        diagonal = matrix.diagonal.real
+        bad = np.flatnonzero((diagonal < 0) | ((diagonal == 0) & (matrix.radii > 0)))
+        refuse_any(
+            matrix.comm,
+            f"the matrix is indefinite, with Ritz values outside the domain of {f.name}: row "
+            f"{matrix.rows.first + bad[0]}, counted from 0, has {diagonal[bad[0]]:g} on the diagonal; "
+            "a shift may help"
+            if len(bad)
+            else None,
+        )
+
+
+def ground(matrix: Matrix) -> tuple[Matrix, float, int]:
+    """(B, c, k): the pseudo-log-determinant is log det B + c, and k components had a constant null vector.
+
+    By the matrix-tree theorem, such a component contributes its size times any principal cofactor.
+    """
+    if not matrix.hermitian:
+        raise InputError(
+            "the pseudo-determinant needs a symmetric matrix, such as an undirected graph's Laplacian"
+        )
+    sizes = null_components(matrix)
+    roots = sizes > 0
+    count = int(reduced(matrix.comm, roots.sum()))
+    if not count:
+        raise InputError(
+            "no connected component has rows that sum to zero, so no constant vector is in the null space; "
+            "leave out the option nullspace"
+        )
+    pivots = np.where(matrix.diagonal.real > 0, matrix.diagonal.real, 1.0) * roots
+    kept = (~roots).astype(float)
+    grounded = matrix.rows.scaled(kept, kept).without_zeros().plus_diagonal(pivots)
+    offset = float(reduced(matrix.comm, np.log(sizes[roots] / pivots[roots]).sum()))
+    return Matrix(grounded, like=matrix), offset, count

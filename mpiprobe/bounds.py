@@ -1,0 +1,175 @@
+"""A priori error bounds of probing, from Frommer, Schimmel and Schweitzer, with the errata mended.
+
+They are bounds only if the Decay is true. `d` is the distance, and `n` the order of the matrix.
+Nothing here communicates. docs/method.md states the formulas.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpiprobe.functions import Box, Function, lookup
+
+__all__ = [
+    "Decay",
+    "entry",
+    "fit_decay",
+    "frobenius_krylov",
+    "frobenius_polynomial",
+    "norm_generic",
+    "one_norm_banded",
+    "one_norm_level_sets",
+    "polynomial_decay",
+    "trace_banded",
+    "trace_generic",
+    "trace_krylov",
+    "trace_lattice",
+    "trace_polynomial",
+]
+
+CROUZEIX = 1 + math.sqrt(2)
+
+
+@dataclass(frozen=True)
+class Decay:
+    """|f(A)ᵢⱼ| ≤ C·q^dist(i, j); or, if `polynomial`, ‖f(A) − p(A)‖ ≤ K·C·q^k for some p of each degree k.
+
+    The bounds named polynomial or krylov are only estimates with a Decay that is not `polynomial`.
+    """
+
+    C: float
+    q: float
+    polynomial: bool = False
+    K: float = 1.0
+
+    def beyond(self, d: int) -> float:
+        """ε: a bound on the entries between rows more than d apart."""
+        return self.K * self.C * self.q**d
+
+    def _at(self, distance: int) -> float:
+        return self.beyond(distance - 1 if self.polynomial else distance)
+
+
+def _by_ellipses(f: Function, box: Box, degree: int) -> tuple[float, float] | None:
+    """Bernstein's estimate on the ellipses confocal with one around the box, at its best for `degree`."""
+    if f.majorant is None:
+        return None
+    x, y = (box.left + box.right) / 2, (box.bottom + box.top) / 2
+    wide, high = (box.right - box.left) / 2, (box.top - box.bottom) / 2
+    best = None
+    # Every ellipse through the corners will do; which is best depends on where f is singular.
+    angles = np.linspace(0.1, 1.47, 9) if wide and high else [0.0]
+    for u, v in [(wide / math.cos(a), high / math.sin(a)) if a else (wide, high) for a in angles]:
+        for r in 1 + np.logspace(-4, 4, 161):
+            across, up = ((u + v) * r + (u - v) / r) / 2, ((u + v) * r - (u - v) / r) / 2
+            size = f.majorant(Box(x - across, x + across, y - up, y + up))
+            if not math.isfinite(size):
+                break
+            constant = max(2 * size / (r - 1), 1e-300)
+            merit = math.log(constant) - degree * math.log(r)
+            if best is None or merit < best[0]:
+                best = merit, float(constant), float(1 / r)
+    return None if best is None else best[1:]
+
+
+def polynomial_decay(
+    f: str | Callable[[Any], Any] | Function, spectrum: Sequence[float], degree: int = 5
+) -> Decay | None:
+    """Rigorous constants for f, or None if f is not known to be analytic around `spectrum`.
+
+    `spectrum` is (a, b) around the eigenvalues of a Hermitian matrix, or (left, right, bottom, top)
+    around the numerical range of any matrix. The constants hold for all degrees, and suit `degree` best.
+    """
+    function, box = f if isinstance(f, Function) else lookup(f), Box(*spectrum)
+    flat = box.bottom == box.top == 0
+    # If the numerical range is a line segment, the matrix is normal.
+    factor = 1.0 if box.bottom == box.top or box.left == box.right else CROUZEIX
+    found = [_by_ellipses(function, box, degree)]
+    ends = np.real(function.argument(np.array([box.left, box.right])))
+    defined = ends.min() > 0 or (function.domain == "nonzero" and ends.max() < 0)
+    if flat and function.stieltjes and defined:
+        # Chebyshev's exact error for 1/(x + t), summed over the mixture.
+        root = math.sqrt(np.abs(ends).max() / np.abs(ends).min())
+        found.append((float(abs(function(box.left) - function(box.right))) / 2, (root - 1) / (root + 1)))
+    decays = [Decay(*pair, polynomial=True, K=factor) for pair in found if pair and math.isfinite(pair[0])]
+    return min(decays, key=lambda decay: decay.beyond(degree), default=None)
+
+
+def fit_decay(largest_entries: Sequence[float]) -> Decay | None:
+    """C and q from the largest entry of a column of f(A) at each distance from 0; None if it does not fall."""
+    sizes = np.asarray(largest_entries, float)
+    levels = np.flatnonzero(sizes > 1e-9 * sizes.max())
+    levels = levels[levels > 0]
+    if len(levels) < 2:
+        return None
+    slope = np.polyfit(levels, np.log(sizes[levels]), 1)[0]
+    return (
+        Decay(float(np.max(sizes[levels] * np.exp(-slope * levels))), math.exp(slope)) if slope < 0 else None
+    )
+
+
+def trace_generic(decay: Decay, d: int, class_sizes: Sequence[int]) -> float:
+    """The trace, for any distance-d coloring: Σ|V|(|V| − 1)ε."""
+    sizes = np.asarray(class_sizes, float)
+    return float(sizes @ (sizes - 1)) * decay.beyond(d)
+
+
+def trace_banded(decay: Decay, d: int, n: int) -> float:
+    """The trace, for the banded coloring: 2nε/(1 − q^d)."""
+    return 2 * n * decay.beyond(d) / (1 - decay.q**d) if d else math.inf
+
+
+def trace_lattice(decay: Decay, d: int, n: int, dimensions: int) -> float:
+    """The trace, for the lattice coloring of an open lattice: 2CDn·Li₁₋D(q^d)."""
+    if not d:
+        return math.inf
+    # Li₋ₖ(z) is a polynomial in w = z/(1 − z), and z·d/dz = w(1 + w)·d/dw.
+    w = np.polynomial.Polynomial([0, 1])
+    polylogarithm = w
+    for _ in range(dimensions - 1):
+        polylogarithm = w * (1 + w) * polylogarithm.deriv()
+    return 2 * decay.beyond(0) * dimensions * n * float(polylogarithm(decay.q**d / (1 - decay.q**d)))
+
+
+def trace_polynomial(decay: Decay, d: int, n: int) -> float:
+    """The trace, for any distance-d coloring: 2Knε."""
+    return 2 * n * decay.beyond(d)
+
+
+def trace_krylov(decay: Decay, steps: int, n: int, hermitian: bool) -> float:
+    """What so many Arnoldi steps add to the error of the trace."""
+    return 2 * n * decay.beyond(2 * steps - 1 if hermitian else steps)
+
+
+def entry(decay: Decay, d: int, class_size: int, in_pattern: bool) -> float:
+    """One entry of the sparse approximation, whose column has a color of `class_size` rows."""
+    return (class_size - 1 if in_pattern else 1) * decay.beyond(d)
+
+
+def norm_generic(decay: Decay, d: int, n: int, largest_class: int) -> float:
+    """The 1-, 2- and Frobenius norms of the sparse approximation's error: n·max(γ − 1, 1)·ε."""
+    return n * max(largest_class - 1, 1) * decay.beyond(d)
+
+
+def one_norm_level_sets(decay: Decay, d: int, level_sizes: Sequence[int]) -> float:
+    """The 1-norm, if no row has more than level_sizes[k] rows at distance k, and none farther."""
+    tail = sum(size * decay._at(k) for k, size in enumerate(level_sizes) if k > d)
+    return float((1 + sum(level_sizes[: d + 1])) * tail)
+
+
+def one_norm_banded(decay: Decay, d: int, bandwidth: int) -> float:
+    """The 1-norm, for a full band and its coloring: 2βq(2 + 2dβ)ε/(1 − q)."""
+    return 2 * bandwidth * (2 + 2 * d * bandwidth) * decay._at(d + 1) / (1 - decay.q)
+
+
+def frobenius_polynomial(decay: Decay, d: int, n: int) -> float:
+    """The Frobenius norm, for any distance-2d coloring: 2K√n·ε."""
+    return 2 * math.sqrt(n) * decay.beyond(d)
+
+
+def frobenius_krylov(decay: Decay, steps: int, n: int) -> float:
+    """What so many Arnoldi steps add to the Frobenius norm of the error."""
+    return 2 * math.sqrt(n) * decay.beyond(steps - 1)

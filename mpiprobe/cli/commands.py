@@ -1,0 +1,158 @@
+"""Each command: load, call the library, write, and print. All is collective."""
+
+import json
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from mpiprobe import api, functions
+from mpiprobe.aliases import Comm, Mat
+from mpiprobe.cli import doctor, plots, text
+from mpiprobe.cli.progress import Progress
+from mpiprobe.estimators.request import Request
+from mpiprobe.estimators.result import FORMAT_VERSION, Result
+from mpiprobe.estimators.run import running
+from mpiprobe.io import writing
+from mpiprobe.io.atomic import replacing, require_writable
+from mpiprobe.io.source import Reading
+from mpiprobe.matrix import require_square
+from mpiprobe.parallel import memory, petsc
+from mpiprobe.parallel.together import largest, on_root, reduced
+
+_ENDINGS = {
+    "diag": writing.VECTOR_ENDINGS,
+    "approx": writing.MATRIX_ENDINGS,
+    "convert": writing.MATRIX_ENDINGS,
+    "color": (".npy", ".csv"),
+    "plan": (".csv", ".json"),
+    "sweep": (".csv", ".json"),
+}
+_WRITE_THEIR_OWN = ("diag", "approx", "convert", "color")
+
+
+def _check_early(
+    command: str, options: dict[str, Any], output: str | None, plot: str | None, comm: Comm
+) -> None:
+    """Whatever can be refused before the matrix is read."""
+    if output is not None and command in _ENDINGS:
+        writing.ending(output, _ENDINGS[command])
+    if plot is not None:
+        writing.ending(plot, plots.ENDINGS)
+        on_root(comm, plots.require_matplotlib)
+    for path in filter(None, (output, plot)):
+        on_root(comm, partial(require_writable, path))
+    Request.of(options)
+    complex_values = "f" in options and functions.lookup(options["f"]).is_complex and command != "trace"
+    if complex_values or isinstance(options.get("shift"), complex):
+        petsc.start(comm, complex_scalars=True)
+
+
+def _color(matrix: Mat, options: dict[str, Any], output: str | None, plot: str | None) -> dict[str, Any]:
+    with running(matrix, Request.of(options)) as run:
+        colorist = run.colorist(run.matrix)
+        coloring = run.color(colorist, options["distance"])
+        if output is not None:
+            writing.write_vector(run.comm, coloring.labels, output, matrix.getAttr("labels"))
+        if plot is not None:
+            plots.coloring(run.comm, plot, coloring, colorist.lattice)
+        facts = run.report(distance=coloring.distance, coloring=coloring.method, colors=coloring.colors)
+    return {**facts, "format_version": FORMAT_VERSION}
+
+
+def _convert(matrix: Mat, comm: Comm, options: dict[str, Any], output: str) -> dict[str, Any]:
+    rows = petsc.to_rows(matrix, comm).without_zeros()
+    if "shift" in options:
+        require_square(rows)
+        rows = rows.plus_diagonal(options["shift"])
+    writing.write_matrix(rows, output)
+    return {"n": rows.n, "nonzeros": rows.nonzeros, "seconds": {}, "format_version": FORMAT_VERSION}
+
+
+def _deliver(result: Result, matrix: Mat, comm: Comm, output: str | None, plot: str | None) -> dict[str, Any]:
+    """Write and draw a vector or a matrix; returns what the report says of it."""
+    if result.vector is not None:
+        with petsc.destroying(result.vector):
+            values = result.vector.array.copy()
+        values = values if reduced(comm, np.count_nonzero(values.imag)) else values.real
+        if output is not None:
+            writing.write_vector(comm, values, output, matrix.getAttr("labels"))
+        return {}
+    with petsc.destroying(result.matrix):
+        stored = int(reduced(comm, int(result.matrix.getInfo(1)["nz_used"])))  # 1: this rank's
+        if output is None and plot is None:
+            return {"output_nonzeros": stored}
+        rows = petsc.to_rows(result.matrix, comm)
+    if rows.is_complex and not reduced(comm, np.count_nonzero(rows.csr.data.imag)):
+        rows = rows.with_data(rows.csr.data.real.copy())
+    if output is not None:
+        writing.write_matrix(rows, output)
+    if plot is not None:
+        plots.decay(plot, result, rows, matrix)
+    return {"output_nonzeros": stored}
+
+
+def _estimate(
+    command: str, matrix: Mat, comm: Comm, options: dict[str, Any], output: str | None, plot: str | None
+) -> dict[str, Any]:
+    result = getattr(api, command)(matrix, **options)
+    more = _deliver(result, matrix, comm, output, plot) if command in ("diag", "approx") else {}
+    return {**result.to_dict(), **more}
+
+
+def _save(report: dict[str, Any], command: str, path: str) -> None:
+    table = command in ("plan", "sweep") and path.lower().endswith(".csv")
+    with replacing(path) as stream:
+        stream.write(
+            (text.csv_table(report["rows"]) if table else json.dumps(report, allow_nan=False) + "\n").encode()
+        )
+
+
+def execute(options: dict[str, Any], comm: Comm, began: float) -> bool:
+    """Returns whether the accuracy asked for, if any, was reached."""
+    command, as_json, quiet = options.pop("command"), options.pop("json"), options.pop("quiet")
+    if command == "doctor":
+        report = doctor.examine(comm)
+        if comm.rank == 0:
+            print(json.dumps(report) if as_json else text.doctor(report), flush=True)
+        return True
+    source, output, plot = options.pop("matrix"), options.pop("output", None), options.pop("plot", None)
+    if plot == "":
+        plot = str(Path(output).with_suffix(".png")) if output else f"{command}.png"
+    reading = {name: options.pop(name) for name in vars(Reading()) if name in options}
+    _check_early(command, options, output, plot, comm)
+    with Progress(shown=comm.rank == 0 and not quiet) as progress:
+        progress("loading the matrix", 0, 0)
+        loading = time.perf_counter()
+        with petsc.destroying(api.load(source, comm, **reading)) as matrix:
+            loading = time.perf_counter() - loading
+            if "max_time" in options:
+                options["max_time"] = max(
+                    options["max_time"] - largest(comm, time.perf_counter() - began), 0.0
+                )
+            options["progress"], description = progress, matrix.getAttr("input")
+            if command == "convert":
+                report = _convert(matrix, comm, options, output)
+            elif command == "color":
+                report = _color(matrix, options, output, plot)
+            else:
+                report = _estimate(command, matrix, comm, options, output, plot)
+    seconds = report["seconds"]
+    own = [loading + seconds.get("load", 0.0), time.perf_counter() - began]
+    seconds["load"], seconds["total"] = reduced(comm, own, MPI.MAX).tolist()
+    report |= {
+        "peak_memory_bytes": int(largest(comm, memory.peak_bytes())),
+        "input": description,
+        "output": output,
+    }
+    # Printing comes first: a result must not be lost to a full disk.
+    if comm.rank == 0:
+        print(json.dumps(report, allow_nan=False) if as_json else text.summary(command, report), flush=True)
+    if output is not None and command not in _WRITE_THEIR_OWN:
+        on_root(comm, lambda: _save(report, command, output))
+    if plot is not None and command not in ("color", "approx"):
+        on_root(comm, lambda: plots.report(plot, command, report))
+    return report.get("converged") is not False

@@ -1,0 +1,55 @@
+"""Which MPI, PETSc and SLEPc are in use, and whether they work together."""
+
+import os
+import platform
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import scipy
+
+from mpiprobe import api
+from mpiprobe.aliases import Comm
+from mpiprobe.errors import InputError
+from mpiprobe.estimators.run import versions
+from mpiprobe.kernels.recurrence import vector_bits
+from mpiprobe.parallel import builds, launcher, memory, petsc
+from mpiprobe.units import show_bytes
+
+ORDER = 24
+
+
+def examine(comm: Comm) -> dict[str, Any]:
+    """Collective. Raises InputError if something does not work."""
+    PETSc, _ = petsc.start(comm)
+    if PETSc.COMM_WORLD.size != comm.size:
+        raise InputError("PETSc and mpi4py are built on different MPI libraries; rebuild one on the other's")
+    truth = np.log(4 - 2 * np.cos(np.arange(1, ORDER + 1) * np.pi / (ORDER + 1))).sum()
+    with petsc.destroying(api.load(f"tridiag:n={ORDER}", comm)) as matrix:
+        for engine in ("mfn", "block"):
+            value = api.logdet(matrix, distance=ORDER, engine=engine, group_size=comm.size).value
+            if not abs(value - truth) < 1e-9:
+                raise InputError(
+                    f"the engine {engine} gives {value} for a log-determinant of {truth}; rebuild "
+                    "PETSc and mpiprobe"
+                )
+    is_complex = petsc.has_complex_scalars(comm)
+    return {
+        "ok": True,
+        "versions": {
+            **versions(),
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+        "ranks": comm.size,
+        "launcher": launcher.launched(os.environ)[2],
+        "index_bits": 8 * np.dtype(PETSc.IntType).itemsize,
+        "complex_matrices": is_complex or builds.can_swap(),
+        "mumps": bool(PETSc.Sys.hasExternalPackage("mumps")),
+        "matlab_7.3_files": find_spec("h5py") is not None,
+        "plots": find_spec("matplotlib") is not None,
+        "vector_bits": vector_bits()[0],
+        "blas_threads": os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS"),
+        "memory_a_rank": show_bytes(memory.room(comm)),
+    }

@@ -1,0 +1,89 @@
+"""The command's frame: start-up in the right order, one message for a failure, and the exit status."""
+
+import contextlib
+import io
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mpiprobe.cli.arguments import parse
+from mpiprobe.errors import AccuracyWarning, InputError, Stopped
+from mpiprobe.io import signals
+from mpiprobe.parallel import launcher
+
+DONE, UNFORESEEN, BAD_INPUT, NOT_REACHED, RESUMABLE, INTERRUPTED = 0, 1, 2, 3, 75, 130
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+GRACE_SECONDS = 1.0
+
+
+def _fail_without_mpi(message: object, speaks: bool) -> int:
+    if speaks:
+        print(f"mpiprobe: error: {message}", file=sys.stderr, flush=True)
+    else:  # a launcher ends all tasks at the first failure, perhaps before task 0 has spoken
+        time.sleep(GRACE_SECONDS)
+    return BAD_INPUT
+
+
+def _run(options: dict[str, Any], petsc_options: list[str], began: float) -> int:
+    from mpi4py import MPI
+
+    world = MPI.COMM_WORLD
+    if problem := launcher.mismatch(os.environ, world.size, launcher.mpi_name(MPI.Get_library_version())):
+        return _fail_without_mpi(problem, launcher.launched(os.environ)[1] == 0)
+    try:
+        from mpiprobe.cli import commands
+        from mpiprobe.parallel import petsc
+
+        petsc.arguments[:] = petsc_options
+        warnings.simplefilter("ignore", AccuracyWarning)  # it is among the result's notes
+        status = DONE if commands.execute(dict(options), world, began) else NOT_REACHED
+    except (InputError, Stopped) as error:
+        bad = isinstance(error, InputError)
+        status = BAD_INPUT if bad else RESUMABLE if "checkpoint" in options else NOT_REACHED
+        if world.rank == 0:
+            print(f"mpiprobe: {'error: ' * bad}{error}", file=sys.stderr, flush=True)
+    except (Exception, KeyboardInterrupt) as error:
+        return _abort(world, error)
+    world.Barrier()
+    return status
+
+
+def _abort(world: Any, error: BaseException) -> int:
+    """The other ranks may be waiting for this one, so only ending them all will do."""
+    status = INTERRUPTED if isinstance(error, KeyboardInterrupt) else UNFORESEEN
+    if world.rank:  # if several ranks fail alike, the lowest speaks, and ends the others first
+        time.sleep(GRACE_SECONDS * (1 + world.rank / world.size))
+    if isinstance(error, MemoryError):
+        status = BAD_INPUT
+        print(
+            f"mpiprobe: error: rank {world.rank} ran out of memory; use more nodes, or fewer ranks on each",
+            file=sys.stderr,
+        )
+    elif status == UNFORESEEN:
+        print(
+            f"mpiprobe: rank {world.rank} failed unexpectedly\n{traceback.format_exc()}",
+            end="",
+            file=sys.stderr,
+        )
+    sys.stderr.flush()
+    if world.size > 1:
+        world.Abort(status)
+    return status
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    began, speaks = time.perf_counter(), launcher.launched(os.environ)[1] == 0
+    try:
+        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            options, petsc_options = parse(sys.argv[1:] if words is None else words)
+    except InputError as error:
+        return _fail_without_mpi(error, speaks)
+    # The ranks already fill the cores. This must precede the import of NumPy.
+    if not any(name in os.environ for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    with signals.listening() if "checkpoint" in options else contextlib.nullcontext():
+        return _run(options, petsc_options, began)

@@ -1,0 +1,192 @@
+"""A report as lines for a person. Nothing here communicates."""
+
+import csv
+import io
+import math
+from collections.abc import Callable
+from typing import Any
+
+from mpiprobe.units import show_bytes, show_seconds
+
+Report = dict[str, Any]
+_KINDS = {"confidence95": "95% confidence", "bound": "bound", "estimate": "estimate"}
+_NAMES = {
+    "logdet": "log det A",
+    "trace": "tr {}(A)",
+    "diag": "2-norm of diag {}(A)",
+    "approx": "Frobenius norm of {}(A)",
+}
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _rounded(value: float, error: float | None) -> str:
+    """With two digits past the first uncertain one."""
+    digits = (
+        12
+        if not (value and error)
+        else math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3
+    )
+    whole = len(f"{abs(value):.0f}") if abs(value) < 1e12 else 0
+    return f"{value:.{min(max(digits, whole, 4), 16)}g}"
+
+
+def _error(error: float) -> str:
+    """Two digits, rounded up so that a bound stays one."""
+    if error < 1e-300:
+        return f"{error:.2g}"
+    unit = 10.0 ** (math.floor(math.log10(error)) - 1)
+    return f"{math.ceil(error / unit - 1e-9) * unit:{'.0f' if 10 <= error < 1e6 else '.2g'}}"
+
+
+def _value(command: str, report: Report) -> list[str]:
+    error, name = report["error"], _NAMES[command].format(report["function"])
+    value = _rounded(report["value"], error)
+    if (imaginary := report.get("value_imag")) is not None:
+        value += f" {'-' if imaginary < 0 else '+'} {_rounded(abs(imaginary), error)}i"
+    if error is None:
+        return [f"{name} = {value}  (error unknown)"]
+    size = math.hypot(report["value"], imaginary or 0)
+    relative = f", {error / size:.1e} relative" if size > error else ""
+    lines = [f"{name} = {value} +/- {_error(error)}  ({_KINDS[report['error_kind']]}{relative})"]
+    if report["colors"] is not None:
+        first = "probing" if report["converged"] is None else "sampling"
+        lines.append(
+            f"  error    {first} {report['sampling_error']:.2g}, truncation {report['truncation_error']:.2g}"
+        )
+    return lines
+
+
+def _table(rows: list[Report], columns: dict[str, Callable[[Any], str]]) -> list[str]:
+    cells = [[name.replace("_bytes", "").replace("_", " ") for name in columns]]
+    cells += [
+        ["-" if row[name] is None else show(row[name]) for name, show in columns.items()] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in cells]
+
+
+def _plan(report: Report) -> list[str]:
+    columns: dict[str, Callable[[Any], str]] = dict.fromkeys(
+        ("distance", "coloring", "colors", "replicates", "steps", "matvecs"), str
+    )
+    columns |= {
+        "bound": _error,
+        "expected_error": _error,
+        "group_size": str,
+        "memory_bytes": show_bytes,
+        "seconds": show_seconds,
+    }
+    lines = _table(report["rows"], columns)
+    if any(row["bound_kind"] == "estimate" for row in report["rows"]):
+        lines.append("the bounds rest on the decay given, and are estimates")
+    lines.append(
+        f"memory is for one of {_count(report['planned_ranks'], 'rank')}; times are forecasts of the "
+        "probing alone"
+    )
+    if report["recommended_distance"] is not None:
+        lines.append(f"distance {report['recommended_distance']} should reach the accuracy soonest")
+    return lines
+
+
+def _headline(command: str, report: Report) -> list[str]:
+    if command in _NAMES:
+        return _value(command, report)
+    if command == "plan":
+        return _plan(report)
+    if command == "sweep":
+        number = "{:.10g}".format
+        columns: dict[str, Callable[[Any], str]] = {
+            "t": number,
+            "value": number,
+            "error": _error,
+            "derivative": number,
+            "derivative_error": _error,
+            "status": str,
+        }
+        return [*_table(report["rows"], columns), f"  errors   {_KINDS.get(report['error_kind'], 'unknown')}"]
+    if command == "fit":
+        return [
+            f"phi = {_rounded(report['phi'], report['phi_error'])} +/- {_error(report['phi_error'])}  "
+            "(standard error, "
+            f"from {_count(report['samples'], 'sample')}; probing adds "
+            f"{report['probing_error'] or math.inf:.2g})"
+        ]
+    if command == "color":
+        return [
+            f"{_count(report['colors'], 'color')} at distance {report['distance']}  ({report['coloring']})"
+        ]
+    return []
+
+
+def _matrix(report: Report) -> list[str]:
+    read, kind = (
+        report["input"],
+        {True: ", Hermitian", False: ", not Hermitian", None: ""}[report.get("hermitian")],
+    )
+    lines = [
+        f"  matrix   {read['rows']:,} x {read['columns']:,}, {_count(report['nonzeros'], 'nonzero')}{kind}"
+    ]
+    if read["format"] != "gallery":
+        parts = [read["format"], f"{read['symmetry']} storage", read.get("detail")]
+        parts += [None if read["index_base"] is None else f"indices from {read['index_base']}"]
+        parts += [_count(read["duplicates"], "duplicate"), read["graph"] and f"as {read['graph']}"]
+        lines.append(f"  read as  {', '.join(filter(None, parts))}")
+    return lines
+
+
+def _method(report: Report) -> list[str]:
+    if report.get("steps") is None:
+        return (
+            [f"  method   factored by {report['engine']}"]
+            if report.get("engine") in ("mumps", "superlu")
+            else []
+        )
+    colors = f"distance {report['distance']}, {_count(report['colors'], 'color')} ({report['coloring']})"
+    parts = ["one color a row" if report["coloring"] == "exact" else colors]
+    parts += [_count(report["replicates"], "replicate")] * (report["replicates"] > 1)
+    parts += [f"{'' if report['converged'] is None else 'up to '}{_count(report['steps'], 'step')}"]
+    parts += [f"with {report['preconditioner']}"] * (report["preconditioner"] not in (None, "none"))
+    work = f"{_count(report['matvecs'], 'product')} on {report['engine']}, {_count(report['ranks'], 'rank')}"
+    return [f"  probing  {', '.join(parts)}", f"  work     {work} in groups of {report['group_size']}"]
+
+
+def summary(command: str, report: Report) -> str:
+    lines = _headline(command, report) + _matrix(report) + _method(report)
+    lines.append(
+        f"  cost     {show_seconds(report['seconds']['total'])}, "
+        f"{show_bytes(report['peak_memory_bytes'])} a rank"
+    )
+    if report["output"] is not None:
+        size = (
+            f", {_count(report['output_nonzeros'], 'entry').replace('entrys', 'entries')}"
+            if command == "approx"
+            else ""
+        )
+        lines.append(f"  output   {report['output']}{size}")
+    elif command in ("diag", "approx"):
+        lines.append("  output   none; name a file with -o")
+    return "\n".join(lines + [f"note: {note}" for note in report.get("notes", ())])
+
+
+def csv_table(rows: list[Report]) -> str:
+    content = io.StringIO()
+    writer = csv.DictWriter(content, list(rows[0]) if rows else [], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return content.getvalue()
+
+
+def doctor(report: Report) -> str:
+    facts = {
+        **report["versions"],
+        **{key: value for key, value in report.items() if key not in ("versions", "ok")},
+    }
+    shown = {True: "yes", False: "no"}
+    lines = [
+        f"{key.replace('_', ' '):18}{shown[value] if isinstance(value, bool) else value}"
+        for key, value in facts.items()
+    ]
+    return "\n".join([*lines, "MPI, PETSc, SLEPc and both engines work together"])

@@ -1,0 +1,1 @@
+"""Distance-d colorings of the undirected graph of a matrix."""

@@ -1,0 +1,48 @@
+"""A coloring, as the library hands it out."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpiprobe.aliases import Array
+from mpiprobe.matrix import Matrix
+from mpiprobe.parallel.together import largest, reduced
+
+
+@dataclass(frozen=True, eq=False)
+class Coloring:
+    """Rows of one color are more than `distance` apart.
+
+    `labels` has the colors, from 0, of this rank's rows; `colors` counts those of all ranks, and
+    `method` names what made them. It holds no MPI or PETSc object, and needs no clean-up.
+    """
+
+    labels: Array = field(repr=False)
+    colors: int
+    distance: int
+    method: str
+    # The class sizes; None for one color a row.
+    _sizes: Array | None = field(repr=False)
+    # The hash of the pattern that it is valid for, and that pattern's Matrix.order once known.
+    _pattern: int = field(repr=False)
+    _orders: list[Array | None] = field(repr=False, default_factory=list)
+
+
+def from_labels(matrix: Matrix, labels: Array, distance: int, method: str) -> Coloring:
+    """Collective. Close the gaps among the ranks' labels, which are below n, and count the classes."""
+    sizes = reduced(matrix.comm, np.bincount(labels, minlength=int(largest(matrix.comm, labels)) + 1))
+    if not sizes.all():
+        labels = (np.cumsum(sizes > 0) - 1)[labels]
+    sizes = sizes[sizes > 0]
+    return Coloring(
+        labels.astype(np.int32, copy=False),
+        len(sizes),
+        distance,
+        method,
+        None if len(sizes) == matrix.n else sizes,
+        matrix.pattern,
+    )
+
+
+def one_color_a_row(matrix: Matrix, distance: int, method: str) -> Coloring:
+    return Coloring(matrix.rows.ids.astype(np.int32), matrix.n, distance, method, None, matrix.pattern)

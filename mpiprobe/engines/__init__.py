@@ -1,0 +1,1 @@
+"""Krylov spaces for batches of probing vectors: by SLEPc MFN, or by the block recurrence."""

@@ -1,0 +1,173 @@
+"""The block engine: many Lanczos recurrences in one pass over a Hermitian matrix."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from mpiprobe.aliases import Array, Csr
+from mpiprobe.engines.projection import BREAKDOWN, Tridiagonal
+from mpiprobe.engines.protocol import Fill
+from mpiprobe.kernels.recurrence import Operator, aligned_zeros, vector_bits, widths
+from mpiprobe.parallel.exchange import offsets
+from mpiprobe.parallel.rows import Rows, entry_rows
+from mpiprobe.parallel.together import reduced
+
+TILE = 2048  # rows whose neighbors stay in a core's own cache
+
+
+def _visit(csr: Csr) -> tuple[Array, Array]:
+    """Runs of rows in the order of the visit, and each column's tile.
+
+    A stencil whose planes outgrow the cache is swept in strips across the planes.
+    """
+    rows = csr.shape[0]
+    sample = csr[np.linspace(0, rows - 1, min(rows, 256)).astype(int)]
+    centers = np.linspace(0, rows - 1, sample.shape[0]).astype(int)[entry_rows(sample)]
+    spans, counts = np.unique(np.abs(sample.indices - centers), return_counts=True)
+    common = spans[counts > sample.shape[0]]
+    plane = int(np.median(common[common > 0.9 * common.max()])) if len(common) else 0
+    tile = np.zeros(csr.shape[1], np.int32)
+    if plane < 2 * TILE:
+        begins = np.arange(0, rows, TILE)
+        ends = begins + TILE
+    else:
+        length = math.ceil(plane / round(plane / TILE))
+        tile[:rows] = np.resize(np.arange(plane, dtype=np.int32) // length, rows)
+        planes = np.arange(0, rows, plane)
+        begins = np.arange(0, plane, length)[:, None] + planes
+        ends = np.minimum(begins + length, planes + plane)
+    tile[rows:] = np.iinfo(np.int32).max  # ghosts arrive after the pass
+    return np.minimum(np.column_stack([begins.ravel(), ends.ravel()]), rows), tile
+
+
+def _ghost_operator(csr: Csr, bits: int) -> Operator | None:
+    """The entries in ghost columns, arranged so that `form` adds their part of y'Ay."""
+    rows = csr.shape[0]
+    at = np.flatnonzero(csr.indices >= rows) if csr.shape[1] > rows else np.empty(0, int)
+    if not len(at):
+        return None
+    lengths = np.bincount(np.searchsorted(csr.indptr, at, side="right") - 1, minlength=rows)
+    runs = np.flatnonzero(lengths)[:, None] + [0, 1]
+    tile = (np.arange(csr.shape[1]) < rows).astype(np.int32)
+    # `form` counts each entry twice, for its mirror image; here that is another rank's.
+    return Operator(offsets(lengths), csr.indices[at].astype(np.int32), 0.5 * csr.data[at], runs, tile, bits)
+
+
+class BlockEngine:
+    """Keeps two blocks, whatever the steps. For f(A)v it runs the recurrence a second time.
+
+    A complex Hermitian matrix runs as the real symmetric one of twice its order.
+    """
+
+    growth = 1.2
+    most_steps = 20_000
+
+    def __init__(self, rows: Rows, norm: float, width: int, bits: int | None = None) -> None:
+        bits = bits or vector_bits()[0]
+        self._widths = [w for w in widths(bits) if w <= width]
+        self.width, self.matvecs = self._widths[-1], 0
+        self._comm, self._count, self._parts = rows.comm, rows.count, 2 if rows.is_complex else 1
+        csr, ghosts = rows.localized()
+        self._halo = rows.halo(ghosts)
+        if rows.is_complex:
+            csr = (sp.kron(csr.real, np.eye(2)) + sp.kron(csr.imag, [[0.0, -1.0], [1.0, 0.0]])).tocsr()
+            csr.eliminate_zeros()
+        self._owned, self._size = csr.shape
+        # A power of two near the norm keeps squares in range, and rounds nothing.
+        self._scale = 2.0 ** math.frexp(norm)[1]
+        indices = csr.indices.astype(np.int32, copy=False)
+        self._operator = Operator(csr.indptr.astype(np.int64), indices, csr.data, *_visit(csr), bits)
+        self._ghost_operator = _ghost_operator(csr, bits)
+        self._storage: dict[str, Array] = {}
+
+    def _block(self, name: str, width: int) -> Array:
+        # Pages cost nothing until touched, and are touched once for all batches.
+        if name not in self._storage:
+            self._storage[name] = aligned_zeros(self._size + 1, self.width).reshape(-1)
+        return self._storage[name][: self._size * width].reshape(self._size, width)
+
+    def _exchange(self, block: Array) -> None:
+        if self._comm.size > 1:
+            whole_rows = block.reshape(-1, self._parts * block.shape[1])
+            self._halo.gather(whole_rows[: self._count], out=whole_rows[self._count :])
+
+    def _start(self) -> tuple[Array, Array]:
+        width = next(w for w in self._widths if w >= self._lanes)
+        x, y = self._block("x", width), self._block("y", width)
+        if self._parts == 1:
+            self._fill(x[: self._owned])
+        else:
+            vectors = np.empty((self._count, width), complex)
+            self._fill(vectors)
+            x[: self._owned : 2], x[1 : self._owned : 2] = vectors.real, vectors.imag
+        self._exchange(x)
+        return x, y
+
+    def _finish_sums(self, block: Array, sums: Array) -> tuple[Array, Array]:
+        """The squared lengths and Rayleigh quotients of a block whose ghosts are current."""
+        if self._ghost_operator is not None:
+            across = aligned_zeros(*sums.shape)
+            self._ghost_operator.form(block, across)
+            sums[1] += across[1]
+        squares, forms = reduced(self._comm, sums)
+        sums[:] = 0.0
+        return squares, forms / np.where(squares > 0, squares, 1.0)
+
+    def grow(self, fill: Fill, lanes: int, schedule: Iterable[int]) -> Iterator[Tridiagonal]:
+        self._fill, self._lanes = fill, lanes
+        x, y = self._start()
+        width, scale = x.shape[1], self._scale
+        sums, factors = aligned_zeros(2, width), aligned_zeros(4, width)
+        self._operator.form(x, sums)
+        first_squares, alpha = self._finish_sums(x, sums)
+        self.matvecs += lanes
+
+        # The blocks hold the basis vectors times lengths; `inverse` undoes those, and is 0 in idle lanes.
+        live, steps, peak = first_squares > 0, np.ones(width, np.int64), np.abs(alpha)
+        inverse, inverse_before = live / np.sqrt(first_squares + ~live), np.zeros(width)
+        alphas, betas, beta = [alpha], [], np.zeros(width)
+        self._history: list[tuple[Array, Array]] = []
+        self._first_inverse = inverse
+        for target in schedule:
+            while len(alphas) < target and live.any():
+                factors[0] = inverse / scale
+                factors[1] = -alpha * factors[0]
+                factors[2] = -(beta / scale) * inverse_before
+                self._operator.step(x, y, factors, sums)
+                self._exchange(y)
+                squares, alpha = self._finish_sums(y, sums)
+                self.matvecs += int(live.sum())
+                lengths = np.sqrt(squares)
+                live &= lengths * scale > BREAKDOWN * peak
+                beta = lengths * scale * live
+                peak = np.maximum(peak, np.maximum(beta, np.abs(alpha)))
+                inverse, inverse_before = live / (lengths + ~live), inverse
+                steps += live
+                alphas.append(alpha)
+                betas.append(beta)
+                self._history.append((factors[:3].copy(), inverse))
+                x, y = y, x
+            diagonal, beside = np.array(alphas).T, np.array([*betas, np.zeros(width)]).T
+            yield Tridiagonal(first_squares, steps, ~live, diagonal, beside).head(target, slice(lanes))
+
+    def combine(self, coefficients: Array) -> Array:
+        if coefficients.dtype.kind == "c":
+            return self.combine(coefficients.real).copy() + 1j * self.combine(coefficients.imag)
+        x, y = self._start()
+        width = x.shape[1]
+        weights = np.pad(coefficients.T, ((0, 0), (0, width - self._lanes)))
+        sums, factors, total = aligned_zeros(2, width), aligned_zeros(4, width), self._block("total", width)
+        np.multiply(x, weights[0] * self._first_inverse, out=total)
+        for weight, (recurrence, inverse) in zip(weights[1:], self._history, strict=False):
+            factors[:3], factors[3] = recurrence, weight * inverse
+            self._operator.step(x, y, factors, sums, total)
+            self._exchange(y)
+            self.matvecs += self._lanes
+            x, y = y, x
+        total = total[: self._owned]
+        return total if self._parts == 1 else total[::2] + 1j * total[1::2]
+
+    def destroy(self) -> None:
+        self._storage.clear()

@@ -1,0 +1,317 @@
+"""The small projected matrices of a batch of Krylov runs, and what f makes of them.
+
+A "lane" is one vector of the batch. Nothing here communicates. A value is NaN where a Ritz value is
+outside the domain of f.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal, funm
+
+from mpiprobe.aliases import Array
+from mpiprobe.errors import InputError
+from mpiprobe.functions import NEGATIVE, Box, Function
+from mpiprobe.kernels.dense import gauss_rules, pivots
+
+EPSILON = float(np.finfo(float).eps)
+BREAKDOWN = 1e-14  # of the largest coefficient so far
+
+
+@dataclass
+class Projection(ABC):
+    """`squares`: ‖v‖². `steps`: the order of each lane's matrix. `exact`: its space is invariant."""
+
+    squares: Array
+    steps: Array
+    exact: Array
+
+    @abstractmethod
+    def head(self, steps: Array | int, lanes: Array | slice = slice(None)) -> "Projection":
+        """These lanes, as they were after at most so many steps."""
+
+    @abstractmethod
+    def coefficients(self, f: Function) -> Array:
+        """f(A)v in the orthonormal Krylov basis, a row for each lane."""
+
+    @abstractmethod
+    def forms(self, f: Function) -> Array:
+        """v*f(A)v."""
+
+    @abstractmethod
+    def magnitudes(self, f: Function, products: bool) -> tuple[Array, Array]:
+        """The size of v*f(A)v before cancellation, or of f(A)v, and an allowance for its rounding."""
+
+    @abstractmethod
+    def require_domain(self, f: Function) -> None:
+        """Raise InputError if a Ritz value is outside the domain of f."""
+
+    def _settling(self, f: Function, products: bool) -> Array:
+        """An estimate of the truncation error: twice the largest change over the last half of the steps."""
+        read = (lambda p: p.coefficients(f)) if products else (lambda p: p.forms(f)[:, None])
+        now, change = read(self), np.zeros(len(self.steps))
+        # Even orders only: on a symmetric spectrum, odd ones put a Ritz value at its center.
+        for earlier in (self.steps - 2, self.steps * 3 // 8 * 2, self.steps // 4 * 2):
+            before = read(self.head(np.maximum(earlier, 1)))
+            before = np.pad(before, ((0, 0), (0, now.shape[1] - before.shape[1])))
+            change = np.maximum(change, np.linalg.norm(now - before, axis=1))
+        return np.where(
+            self.exact, 0.0, np.where((self.steps >= 4) & np.isfinite(change), 2 * change, np.inf)
+        )
+
+    def form_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
+        """(c, e): the true v*f(A)v is within e of the computed one plus c."""
+        return np.zeros(len(self.steps)), self._settling(f, products=False)
+
+    def product_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
+        """(s, e): f(A)v is within e of its approximation from s steps."""
+        return self.steps, self._settling(f, products=True)
+
+
+def bracketing_end(f: Function, spectrum: Box | None) -> float | None:
+    """The end of the spectrum whose Gauss–Radau rule brackets v*f(A)v with the Gauss rule, if one does."""
+    if spectrum is None or not f.monotone:
+        return None
+    ends = np.array([spectrum.left, spectrum.right])
+    arguments = f.argument(ends).real
+    # A little outside, so that rounding cannot carry a Ritz value across it.
+    margin = 1e-10 * np.abs(ends).max()
+    if f.domain == "all":
+        side = int(np.argmax(arguments))
+    elif f.domain == "nonnegative":
+        return max(spectrum.left, 0.0) - margin
+    elif arguments[0] * arguments[1] <= 0:
+        return None
+    else:
+        side = int(np.argmin(np.abs(arguments)))
+        margin = min(margin, 0.5 * abs(arguments[side] / f.slope)) if f.slope else margin
+    return float(ends[side] + (margin if side else -margin))
+
+
+@dataclass
+class Tridiagonal(Projection):
+    """Of a Hermitian matrix. beta[:, k] joins alpha[:, k] and alpha[:, k + 1]."""
+
+    alpha: Array
+    beta: Array
+    _radau_rules: dict[float, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+
+    def head(self, steps: Array | int, lanes: Array | slice = slice(None)) -> "Tridiagonal":
+        kept = np.minimum(self.steps[lanes], steps)
+        exact, size = self.exact[lanes] & (kept == self.steps[lanes]), kept.max()
+        return Tridiagonal(
+            self.squares[lanes], kept, exact, self.alpha[lanes, :size], self.beta[lanes, :size]
+        )
+
+    @cached_property
+    def _rule(self) -> tuple[Array, Array, Array]:
+        return gauss_rules(self.alpha, self.beta, self.steps)
+
+    @property
+    def nodes(self) -> Array:
+        """The Ritz values."""
+        return self._rule[0]
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.squares[:, None] * self._rule[1] ** 2
+
+    @cached_property
+    def _scale(self) -> Array:
+        return np.abs(self.nodes).max(axis=1, keepdims=True)
+
+    def _at_nodes(self, f: Function) -> Array:
+        values = np.where(f.outside(self.nodes, self._scale), np.nan, f(self.nodes))
+        return np.where(self.squares[:, None] > 0, values, 0.0)
+
+    def forms(self, f: Function) -> Array:
+        with np.errstate(all="ignore"):
+            return (self._weights * self._at_nodes(f)).sum(axis=1)
+
+    def coefficients(self, f: Function) -> Array:
+        result = np.zeros(self.alpha.shape, complex if f.is_complex else float)
+        for lane in np.flatnonzero(self.squares):
+            size = self.steps[lane]
+            nodes, vectors = eigh_tridiagonal(self.alpha[lane, :size], self.beta[lane, : size - 1])
+            values = np.where(f.outside(nodes, np.abs(nodes).max()), np.nan, f(nodes))
+            if values.dtype.kind == "c" and not f.is_complex:
+                raise InputError(
+                    f"{f.name} returns complex values for some arguments only; return them for all"
+                )
+            with np.errstate(all="ignore"):
+                result[lane, :size] = np.sqrt(self.squares[lane]) * (vectors @ (values * vectors[0]))
+        return result
+
+    def magnitudes(self, f: Function, products: bool) -> tuple[Array, Array]:
+        values = self._at_nodes(f)
+        nudge = 4 * EPSILON * self._scale * np.where(np.real(f.argument(self.nodes)) * f.slope < 0, -1, 1)
+        with np.errstate(all="ignore"):
+            noise = np.nan_to_num(np.abs(f(self.nodes + nudge) - values), posinf=0) + 16 * EPSILON * np.abs(
+                values
+            )
+            if products:
+                roots = np.sqrt(self._weights)
+                return np.hypot.reduce(roots * np.abs(values), axis=1), np.hypot.reduce(roots * noise, axis=1)
+            return (self._weights * np.abs(values)).sum(axis=1), (self._weights * noise).sum(axis=1)
+
+    def require_domain(self, f: Function) -> None:
+        strays = f.outside(self.nodes, self._scale) & (self.squares[:, None] > 0)
+        if not strays.any():
+            return
+        ritz = self.nodes[strays][np.argmin(np.real(f.argument(self.nodes[strays])))]
+        if f.domain == "nonzero":
+            cause = "the matrix is singular there, or indefinite and in need of another number of steps"
+        elif np.real(f.argument(ritz)) < -NEGATIVE * self._scale.max():
+            cause = "the matrix is indefinite, not positive definite; a shift may help"
+        else:
+            cause = "the matrix is singular to working precision; a shift may help"
+        raise InputError(f"the Ritz value {ritz:.6g} is outside the domain of {f.name}: {cause}")
+
+    def _radau(self, end: float) -> tuple[Array, Array]:
+        """The rule of the same order that has a node at `end`."""
+        if end not in self._radau_rules:
+            lanes, before = np.arange(len(self.steps)), np.maximum(self.steps - 2, 0)
+            alpha, link = self.alpha.copy(), np.where(self.steps > 1, self.beta[lanes, before], 0.0)
+            with np.errstate(all="ignore"):
+                lift = link * (link / pivots(self.alpha, self.beta, end)[lanes, before])
+            alpha[lanes, self.steps - 1] = end + np.nan_to_num(lift, posinf=0, neginf=0)
+            nodes, top, _ = gauss_rules(alpha, self.beta, self.steps)
+            nodes = np.where(self.alpha[:, :1] >= end, np.maximum(nodes, end), np.minimum(nodes, end))
+            self._radau_rules[end] = nodes, self.squares[:, None] * top**2
+        return self._radau_rules[end]
+
+    def _straddles(self, end: float) -> Array:
+        """The lanes whose Ritz values show that `end` is no end of the spectrum."""
+        return (self.nodes.min(axis=1) < end) & (end < self.nodes.max(axis=1))
+
+    def form_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
+        if (end := bracketing_end(f, spectrum)) is None:
+            return super().form_error(f, spectrum)
+        nodes, weights = self._radau(end)
+        with np.errstate(all="ignore"):
+            half = 0.5 * (np.where(weights > 0, weights * f(nodes), 0).sum(axis=1) - self.forms(f))
+        known = np.isfinite(half) & ~self._straddles(end)
+        half = np.where(self.exact | ~known, 0.0, half)
+        return half, np.where(self.exact | known, np.abs(half), np.inf)
+
+    def product_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
+        if (end := bracketing_end(f, spectrum)) is None:
+            return super().product_error(f, spectrum)
+        # The error is β·g(A) times the next basis vector, where g is a divided difference of f that is
+        # largest at `end`. The last β is not known, so this bounds the step before.
+        steps = np.where(self.exact, self.steps, np.maximum(self.steps - 1, 1))
+        nodes, top, bottom = self.head(steps)._rule
+        with np.errstate(all="ignore"):
+            terms = top * bottom * (f(nodes) - f(end)) / (nodes - end)
+            size = (
+                np.abs(terms.sum(axis=1))
+                * np.sqrt(self.squares)
+                * self.beta[np.arange(len(steps)), steps - 1]
+            )
+        known = np.isfinite(size) & (self.steps > 1) & ~self._straddles(end)
+        return steps, np.where(self.exact, 0.0, np.where(known, size, np.inf))
+
+    def lost_orthogonality(self) -> Array:
+        """Which lanes' bases are no longer orthogonal to 1e-6, by Simon's recurrence."""
+        lanes, size = self.alpha.shape
+        before, now = np.zeros((2, lanes, size + 1))
+        now[:, 0], lost = 1.0, np.zeros(lanes, bool)
+        for k in range(size - 1):
+            live = (k + 1 < self.steps) & ~lost
+            after = (
+                self.beta[:, :k] * now[:, 1 : k + 1]
+                + (self.alpha[:, :k] - self.alpha[:, k, None]) * now[:, :k]
+            )
+            after -= self.beta[:, k - 1, None] * before[:, :k]
+            after[:, 1:] += self.beta[:, : max(k - 1, 0)] * now[:, : max(k - 1, 0)]
+            after = np.pad(after, ((0, 0), (0, 1)))
+            after += np.copysign(EPSILON * self._scale, after)
+            before, now = now, np.zeros_like(now)
+            now[live, : k + 1] = after[live] / self.beta[live, k, None]
+            lost |= np.abs(now).max(axis=1) > 1e-6
+            now[:, k + 1] = 1.0
+        return lost
+
+
+@dataclass
+class Hessenberg(Projection):
+    """Of any matrix, for one lane. `matrix` has a last row with the length of the residual."""
+
+    matrix: Array
+
+    def head(self, steps: Array | int, lanes: Array | slice = slice(None)) -> "Hessenberg":
+        kept = np.minimum(self.steps, steps)
+        return Hessenberg(
+            self.squares, kept, self.exact & (kept == self.steps), self.matrix[: kept[0] + 1, : kept[0]]
+        )
+
+    @cached_property
+    def _eigen(self) -> tuple[Array, Array, Array | None]:
+        """Eigenvalues, eigenvectors, and e₁ in their basis unless that is ill-conditioned."""
+        nodes, vectors = np.linalg.eig(self.matrix[:-1])
+        good = np.linalg.cond(vectors) < 1e4
+        return (
+            nodes.astype(complex),
+            vectors,
+            np.linalg.solve(vectors, np.eye(len(nodes))[0]) if good else None,
+        )
+
+    def _strays(self, f: Function) -> Array:
+        return self._eigen[0][f.outside(self._eigen[0], np.abs(self.matrix).max())]
+
+    def coefficients(self, f: Function) -> Array:
+        nodes, vectors, first = self._eigen
+        if len(self._strays(f)):
+            return np.full((1, len(nodes)), np.nan)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if first is not None:
+                column = vectors @ (f(nodes) * first)
+            else:
+                column = (f.dense(self.matrix[:-1]) if f.dense else _by_schur(f, self.matrix[:-1]))[:, 0]
+        if self.matrix.dtype.kind != "c" and not f.is_complex:
+            column = column.real
+        return np.sqrt(self.squares) * column[None]
+
+    def forms(self, f: Function) -> Array:
+        return np.sqrt(self.squares) * self.coefficients(f)[:, 0]
+
+    def magnitudes(self, f: Function, products: bool) -> tuple[Array, Array]:
+        size = np.linalg.norm(self.coefficients(f), axis=1) * (1 if products else np.sqrt(self.squares))
+        # log(1 + ε) is small, and its rounding is not.
+        floor = (f.name == "log") * (np.sqrt(self.squares) if products else self.squares)
+        return size, 1e3 * EPSILON * (size + floor)
+
+    def require_domain(self, f: Function) -> None:
+        if len(strays := self._strays(f)):
+            raise InputError(
+                f"the Ritz value {strays[0].real:.6g} is outside the domain of {f.name}: the numerical range "
+                "of the matrix reaches a singularity or the branch cut of f; a shift or more steps may help"
+            )
+
+    def _settling(self, f: Function, products: bool) -> Array:
+        change = super()._settling(f, products)
+        if f.domain == "all" or self.exact[0]:
+            return change
+        # Arnoldi can stall near a singularity, with little change. The residual of a solve there shows it.
+        size = self.steps[0]
+        shifted = f.slope * self.matrix[:-1] + f.offset * np.eye(size)
+        try:
+            residual = abs(f.slope * self.matrix[-1, -1] * np.linalg.solve(shifted, np.eye(size)[0])[-1])
+        except np.linalg.LinAlgError:
+            return np.array([np.inf])
+        stalled = np.inf if residual > 0.1 else residual * self.magnitudes(f, products)[0]
+        return np.fmax(change, stalled)
+
+
+def _by_schur(f: Function, matrix: Array) -> Array:
+    result, error = funm(matrix.astype(complex), f, disp=False)
+    if not error < 1e-8:
+        raise InputError(
+            f"{f.name} cannot be evaluated reliably on this matrix, which is too far from normal; "
+            "the named functions can"
+        )
+    return result

@@ -1,0 +1,1 @@
+"""One probing loop, and the quantities that are reduced from it."""

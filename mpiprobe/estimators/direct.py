@@ -1,0 +1,144 @@
+"""The log-determinant from a sparse factorization: MUMPS, or SuperLU on one rank where PETSc lacks it."""
+
+import cmath
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from mpiprobe import randomness
+from mpiprobe.accuracy.errorbar import Estimate
+from mpiprobe.aliases import Array, Comm
+from mpiprobe.errors import InputError
+from mpiprobe.estimators.result import Conclusion
+from mpiprobe.estimators.run import Run
+from mpiprobe.matrix import EPSILON
+from mpiprobe.parallel import petsc
+from mpiprobe.parallel.rows import Rows, make_csr
+from mpiprobe.parallel.together import norm, on_root, reduced
+
+SINGULAR = "the matrix is singular to working precision, so it has no log-determinant; a shift may help"
+WORST_CONDITION = 0.02 / EPSILON
+MUMPS_SINGULAR, MUMPS_MEMORY = (-6, -10), (-8, -9, -13, -19)
+
+
+class _Factors(NamedTuple):
+    logarithm: complex
+    indefinite: bool
+    inverse_norm: float
+
+
+def _inverse_norm(comm: Comm, ids: Array, solve: Callable[[Array], Array]) -> float:
+    """By inverse iteration: pivots alone do not reveal a singular matrix."""
+    vector, size = randomness.normal(randomness.stream(0, randomness.CHECK), ids), 1.0
+    for _ in range(3):
+        vector = solve(vector / norm(comm, vector))
+        if not 0 < (size := norm(comm, vector)) < math.inf:
+            return math.inf
+    return size
+
+
+def _by_mumps(rows: Rows, symmetric: bool) -> _Factors:
+    PETSc, _ = petsc.start(rows.comm)
+    with (
+        petsc.destroying(petsc.to_mat(rows)) as matrix,
+        petsc.destroying(PETSc.PC().create(rows.comm)) as solver,
+        petsc.destroying(matrix.createVecLeft()) as right,
+        petsc.destroying(matrix.createVecLeft()) as left,
+    ):
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        solver.setOptionsPrefix("mpiprobe_")
+        solver.setOperators(matrix)
+        solver.setType("cholesky" if symmetric else "lu")
+        solver.setFactorSolverType("mumps")
+        solver.setFactorSetUpSolverType()
+        with petsc.destroying(solver.getFactorMatrix()) as factor:
+            # The determinant, room for pivoting, and a count of negative pivots that covers the root node.
+            for control, value in ((33, 1), (14, 100), (13, 1)):
+                factor.setMumpsIcntl(control, value)
+            solver.setFromOptions()
+            solver.setUp()
+            if (status := factor.getMumpsInfog(1)) in MUMPS_SINGULAR:
+                raise InputError(SINGULAR)
+            if status < 0:
+                cause = "ran out of memory" if status in MUMPS_MEMORY else "failed"
+                raise InputError(f"MUMPS {cause} (INFOG(1) = {status}); use more nodes, or probing")
+            mantissa = complex(factor.getMumpsRinfog(12), factor.getMumpsRinfog(13) if rows.is_complex else 0)
+            exponent, negative = factor.getMumpsInfog(34), factor.getMumpsInfog(12)
+        if not mantissa:
+            raise InputError(SINGULAR)
+
+        def solve(values: Array) -> Array:
+            right.array[:] = values
+            solver.apply(right, left)
+            return left.array.copy()
+
+        logarithm = cmath.log(mantissa) + exponent * math.log(2)
+        return _Factors(logarithm, symmetric and negative > 0, _inverse_norm(rows.comm, rows.ids, solve))
+
+
+def _is_odd(permutation: Array) -> bool:
+    n = len(permutation)
+    return bool((n - connected_components(make_csr(np.arange(n + 1), permutation, np.ones(n), n))[0]) % 2)
+
+
+def _by_superlu(whole: Rows, hermitian: bool) -> _Factors:
+    matrix, definite = whole.csr.tocsc(), False
+    try:
+        if hermitian:  # without pivoting, the signs of the pivots tell definiteness
+            factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            definite = (
+                np.array_equal(factors.perm_r, factors.perm_c) and (factors.U.diagonal().real > 0).all()
+            )
+        if not definite:
+            factors = splu(matrix)
+    except RuntimeError as error:
+        raise InputError(SINGULAR if "singular" in str(error) else f"SuperLU failed: {error}") from error
+    logarithm = np.log(factors.U.diagonal().astype(complex)).sum()
+    logarithm += 1j * math.pi * (_is_odd(factors.perm_r) != _is_odd(factors.perm_c))
+    inverse_norm = _inverse_norm(
+        whole.comm, whole.ids, lambda values: factors.solve(values.astype(matrix.dtype))
+    )
+    return _Factors(logarithm, hermitian and not definite, inverse_norm)
+
+
+def factorize(run: Run, offset: float) -> Conclusion:
+    """Collective. The log-determinant plus `offset`. The imaginary part is the determinant's argument, in (−π, π]."""
+    matrix, comm = run.matrix, run.comm
+    sums = np.abs(matrix.diagonal) + matrix.radii
+    if reduced(comm, np.sum(sums == 0)):
+        raise InputError(SINGULAR)
+    # Powers of two round nothing, and keep mere bad scaling from looking like singularity.
+    exponents = -(np.frexp(sums)[1] // 2)
+    factors = np.ldexp(1.0, exponents)
+    rows = (
+        matrix.rows.scaled(factors, factors)
+        if matrix.hermitian
+        else matrix.rows.scaled(factors**2, np.ones(len(sums)))
+    )
+    run.tell("factoring")
+    with run.timing("factor"):
+        if petsc.start(comm, rows.is_complex)[0].Sys.hasExternalPackage("mumps") and (
+            not rows.is_complex or petsc.has_complex_scalars(comm)
+        ):
+            engine, found = "mumps", _by_mumps(rows, matrix.hermitian and not rows.is_complex)
+        else:
+            whole = rows.gathered()
+            engine, found = "superlu", on_root(comm, lambda: _by_superlu(whole, matrix.hermitian))
+    if not found.inverse_norm < WORST_CONDITION:
+        raise InputError(SINGULAR)
+    value = (
+        offset + found.logarithm.real - 2 * math.log(2) * float(reduced(comm, exponents.sum(dtype=np.int64)))
+    )
+    angle = cmath.phase(cmath.exp(1j * found.logarithm.imag))
+    if matrix.hermitian or not rows.is_complex:
+        angle = math.pi if abs(angle) > 1 else 0.0
+    if found.indefinite or (angle and (matrix.hermitian or not rows.is_complex)):
+        cause = "the matrix is indefinite" if matrix.hermitian else "the determinant is negative"
+        run.note(f"{cause}; the value is log|det A|")
+    rounding, none = np.array([16 * EPSILON * (matrix.n + abs(value) + found.inverse_norm)]), np.zeros(1)
+    estimate = Estimate(np.array([complex(value, angle)]), none, none, rounding, rounding, none)
+    return Conclusion(estimate, {"engine": engine, "converged": True}, "estimate")

@@ -1,0 +1,156 @@
+"""The derivatives tr(A⁻¹ dA) of a log-determinant, from one probing of A."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiprobe.accuracy.apriori import Prior, Target
+from mpiprobe.accuracy.errorbar import Estimate, by_color
+from mpiprobe.accuracy.precondition import Formulation
+from mpiprobe.aliases import Array, Csr, Mat
+from mpiprobe.coloring.result import Coloring
+from mpiprobe.errors import InputError
+from mpiprobe.estimators import adaptive, fixed
+from mpiprobe.estimators.probing import Probes, Stage
+from mpiprobe.estimators.reductions import Trace
+from mpiprobe.estimators.result import Report
+from mpiprobe.estimators.run import Run
+from mpiprobe.functions import INV
+from mpiprobe.matrix import require_finite
+from mpiprobe.parallel import petsc
+from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
+from mpiprobe.parallel.together import anywhere, largest, reduced
+
+
+@dataclass(kw_only=True)
+class Gradient(Report):
+    """An entry of `values` and of `errors` for each dA. An error is infinite where none is known."""
+
+    values: Array
+    errors: Array
+    error_kind: str | None
+
+
+def _transposed_rows(run: Run, change: Mat, number: int) -> Rows:
+    """The transpose of a dA, in the layout of A."""
+    comm, n = run.comm, run.matrix.n
+    if petsc.comm_of(change).size != comm.size:
+        raise InputError(f"dA[{number}] is not on the communicator of A")
+    rows = petsc.to_rows(change, comm)
+    if (rows.n, rows.csr.shape[1]) != (n, n):
+        raise InputError(f"dA[{number}] is {rows.n} x {rows.csr.shape[1]}, and A is {n} x {n}")
+    require_finite(rows, f"dA[{number}]")
+    return rows.without_zeros().resliced(run.matrix.rows.starts).transposed()
+
+
+class _Products(Trace):
+    """v'·dA·A⁻¹v for each probe v. With a scaling S, the same for SAS and S·dA·S."""
+
+    target: Target = "diag"
+    products = True
+
+    def __init__(self, run: Run, changes: Sequence[Mat]) -> None:
+        super().__init__(run, [INV])
+        self._changes = [_transposed_rows(run, change, k) for k, change in enumerate(changes)]
+        self._parts: list[tuple[Csr, Array, Array]] = []
+        self.norms = np.empty(0)
+
+    def _adopt(self, formulation: Formulation) -> None:
+        """Scale the changes once, and bound their 2-norms."""
+        if len(self.norms):
+            return
+        if (scaling := formulation.scaling) is not None:
+            self._changes = [change.scaled(scaling, scaling) for change in self._changes]
+        sums = [
+            [largest(self.comm, abs(rows.csr).sum(axis=1), 0.0) for rows in (change, change.transposed())]
+            for change in self._changes
+        ]
+        self.norms = np.sqrt(sums).prod(axis=1)
+
+    def begin(self, coloring: Coloring, formulation: Formulation, seed: int | None) -> Probes:
+        self._adopt(formulation)
+        self._parts, self._sums = [], np.zeros((0, len(self._changes)), complex)
+        for change in self._changes:
+            local, ghosts = change.localized()
+            labels = np.concatenate([coloring.labels, change.halo(ghosts).gather(coloring.labels)])
+            self._parts.append((local, labels, np.concatenate([change.ids, ghosts])))
+        self._lengths = np.sqrt(np.ones(coloring.colors) if coloring._sizes is None else coloring._sizes)
+        return super().begin(coloring, formulation, seed)
+
+    def _make_room(self, tasks: int) -> None:
+        if tasks > len(self._sums):
+            self._sums = np.pad(self._sums, ((0, tasks), (0, 0)))
+
+    def add(self, tasks: range, rows: Array, block: Array) -> None:
+        self._make_room(tasks.stop)
+        for k, (local, labels, ids) in enumerate(self._parts):
+            part = local[rows]
+            places, colors = entry_rows(part), labels[part.indices]
+            for replicate, lanes in self.probes.lanes(tasks):
+                hits = np.flatnonzero(lanes[colors] >= 0)
+                lane, signs = lanes[colors[hits]], self.probes.signs(replicate, ids[part.indices[hits]])
+                terms = part.data[hits] * block[places[hits], lane] * (1 if signs is None else signs)
+                self._sums[tasks.start : tasks.stop, k] += np.bincount(lane, terms.real, len(tasks))
+                if terms.dtype.kind == "c":
+                    self._sums[tasks.start : tasks.stop, k] += 1j * np.bincount(lane, terms.imag, len(tasks))
+
+    def step_tolerances(self, tolerance: Array, formulation: Formulation) -> Array:
+        self._adopt(formulation)
+        each = np.broadcast_to(tolerance, self.norms.shape)[self.norms > 0] / self.norms[self.norms > 0]
+        return np.array([each.min(initial=np.inf) / self.run.matrix.n])
+
+    def is_hermitian(self) -> bool:
+        """Whether A and every dA are, which makes the traces real."""
+        unequal = sum((rows.csr != rows.transposed().csr.conj()).nnz for rows in self._changes)
+        return self.run.matrix.hermitian and not anywhere(self.comm, unequal)
+
+    def bounds(self, rounding: Array) -> Array:
+        """At a fixed distance d. If dA is on the graph of A, probing is exact for dA·p(A) of degree d − 1."""
+        matrix, request = self.run.matrix, self.run.request
+        assert request.distance is not None
+        known, errors = Prior(INV, self.run.region(matrix), matrix.n, matrix.hermitian), []
+        allowed = matrix.graph.with_data(np.ones(matrix.graph.csr.nnz)).csr + make_csr(
+            np.arange(matrix.rows.count + 1), matrix.rows.ids, np.ones(matrix.rows.count), matrix.n
+        )
+        for change, size in zip(self._changes, self.norms, strict=True):
+            local = not anywhere(self.comm, change.csr.multiply(allowed).nnz < change.csr.nnz)
+            probing = 0.0 if self.probes.colors == matrix.n else np.inf
+            if probing and local and request.distance:
+                probing = known.probing("trace", request.distance - 1)
+            krylov = np.sqrt(matrix.n) * known.krylov("diag", request.fixed_steps)
+            errors.append(size * (probing + krylov) if size else 0.0)
+        return errors + rounding
+
+    def estimate(self, stage: Stage) -> Estimate:
+        self._make_room(stage.done)
+        values, outcome, colors = (
+            reduced(self.comm, self._sums[: stage.done]),
+            stage.outcome,
+            self.probes.colors,
+        )
+        # |v'·dA·e| ≤ ‖v‖·‖dA‖·‖e‖
+        truncation, rounding, size = (
+            self.norms * (self._lengths @ by_color(column, colors)[0])
+            for column in (outcome.errors, outcome.rounding, outcome.sizes)
+        )
+        sampling, deviation = self.sampling_error(values)
+        return Estimate(
+            by_color(values, colors)[0].sum(axis=0), sampling, truncation, rounding, size, deviation
+        )
+
+
+def gradient(run: Run, changes: Sequence[Mat]) -> Gradient:
+    """Collective."""
+    reduction, request = _Products(run, changes), run.request
+    if request.distance is None:
+        found = adaptive.converge(reduction)
+        errors = found.estimate.error
+    else:
+        found = fixed.probe(reduction)
+        errors = reduction.bounds(found.estimate.rounding)
+        found.kind = "bound" if np.isfinite(errors).any() else None
+    values = found.estimate.value
+    real = not values.imag.any() or reduction.is_hermitian()
+    report = run.report(function="inv", **found.facts)
+    return Gradient(values=values.real if real else values, errors=errors, error_kind=found.kind, **report)

@@ -1,0 +1,90 @@
+"""What a call returns."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from mpiprobe.accuracy.errorbar import Estimate
+from mpiprobe.aliases import Mat, Vec
+
+FORMAT_VERSION = 1
+NOT_IN_JSON = {"json": False}
+
+
+def strict(value: Any) -> Any:
+    """Plain data for strict JSON, which has no infinity or NaN: those become null."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    if hasattr(value, "tolist"):
+        return strict(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass
+class Conclusion:
+    """What probing found. `facts` are fields of a Report, and `kind` is the kind of the error."""
+
+    estimate: Estimate
+    facts: dict[str, Any]
+    kind: str | None = None
+    decay: tuple[float, float] | None = None
+
+
+@dataclass(kw_only=True)
+class Report:
+    """What ran. It is the same on every rank; docs/commands.md explains the keys."""
+
+    converged: bool | None = None
+    n: int
+    nonzeros: int
+    hermitian: bool
+    function: str | None = None
+    distance: int | None = None
+    coloring: str | None = None
+    colors: int | None = None
+    replicates: int | None = None
+    steps: int | None = None
+    matvecs: int = 0
+    engine: str | None = None
+    preconditioner: str | None = None
+    seed: int
+    ranks: int
+    group_size: int | None = None
+    seconds: dict[str, float]
+    peak_memory_bytes: int
+    versions: dict[str, str | None] = field(repr=False)
+    notes: list[str]
+    history: list[dict[str, Any]] = field(default_factory=list, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of the command's JSON output."""
+        names = [item.name for item in fields(self) if item.metadata.get("json", True)]
+        own = names[len(fields(Report)) :]
+        content = {name: getattr(self, name) for name in (*own, *names)}
+        if content.get("value_imag", 0) is None:
+            del content["value_imag"]
+        return strict({**content, "format_version": FORMAT_VERSION})
+
+
+@dataclass(kw_only=True)
+class Result(Report):
+    """A value and its absolute error.
+
+    For `diag` and `approx`, the value is the 2-norm of `vector` or the Frobenius norm of `matrix`, and
+    the error is that of the whole vector or matrix, in the same norm.
+    """
+
+    value: float
+    value_imag: float | None = None
+    error: float | None = None
+    error_kind: str | None = None
+    sampling_error: float | None = None
+    truncation_error: float | None = None
+    decay: tuple[float, float] | None = None
+    vector: Vec = field(default=None, repr=False, metadata=NOT_IN_JSON)
+    matrix: Mat = field(default=None, repr=False, metadata=NOT_IN_JSON)
+
+    def __complex__(self) -> complex:
+        return complex(self.value, self.value_imag or 0.0)

@@ -1,0 +1,185 @@
+"""A run's state on disk, to resume on any number of ranks. docs/formats.md describes the format.
+
+Ranks write a new generation of data files; then one rename of the manifest makes it the current one.
+"""
+
+import fcntl
+import json
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpiprobe.aliases import Array, Comm
+from mpiprobe.errors import InputError
+from mpiprobe.io.atomic import explained, replacing, sync_folder
+from mpiprobe.parallel.together import on_root, together
+
+FORMAT, VERSION = "mpiprobe-checkpoint", 1
+MANIFEST = "checkpoint.json"
+PIECE_BYTES = 1 << 26
+
+
+def _digest(content: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
+
+
+class Checkpoint:
+    """All methods are collective. `identity` is what must agree for a checkpoint to be this run's."""
+
+    def __init__(self, comm: Comm, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+        self.comm, self.folder = comm, Path(folder)
+        self.identity = json.loads(json.dumps(identity))
+        self._lock: int | None = None
+        try:
+            self._manifest: dict[str, Any] | None = on_root(comm, self._open)
+        except InputError:
+            self.close()
+            raise
+
+    @property
+    def exists(self) -> bool:
+        return self._manifest is not None
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return self._manifest["state"] if self._manifest else {}
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(
+            f"the checkpoint in {self.folder} is damaged ({cause}); it is left as it is. "
+            "Restore it from a copy, or name another directory to start over"
+        )
+
+    def _open(self) -> dict[str, Any] | None:
+        with explained("use the checkpoint directory", self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(self.folder, os.O_RDONLY)
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"another run is using the checkpoint in {self.folder}") from None
+            except OSError:
+                pass  # this file system has no locks
+            if not (self.folder / MANIFEST).exists():
+                return None
+            text = (self.folder / MANIFEST).read_bytes()
+        try:
+            manifest = json.loads(text)
+            if manifest["format"] == FORMAT and manifest["version"] > VERSION:
+                raise InputError(
+                    f"the checkpoint in {self.folder} has format version {manifest['version']}, and this "
+                    f"mpiprobe reads up to {VERSION}; upgrade mpiprobe"
+                )
+            intact = manifest.pop("crc32") == _digest(manifest)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            intact = False
+        if not intact:
+            raise self._damaged(f"{MANIFEST} fails its checksum")
+        # Only stored keys count, so that a later release may add some.
+        for key, stored in manifest["identity"].items():
+            if stored != self.identity.get(key):
+                detail = "" if key == "matrix" else f" (there {stored}, here {self.identity.get(key)})"
+                raise InputError(
+                    f"the checkpoint in {self.folder} belongs to another run: the {key} differs{detail}. "
+                    "It is left as it is; name another directory"
+                )
+        return manifest
+
+    def _generation(self, number: int) -> Path:
+        return self.folder / f"generation-{number:06d}"
+
+    def write(self, state: dict[str, Any], arrays: Mapping[str, Array]) -> None:
+        """Store `state`, which all ranks agree on, and arrays that run on from rank to rank."""
+        number = self._manifest["generation"] + 1 if self._manifest else 1
+        folder = self._generation(number)
+
+        def make_folder() -> None:
+            with explained("write the checkpoint", folder):
+                shutil.rmtree(folder, ignore_errors=True)  # left by a run that was killed here
+                folder.mkdir()
+
+        def commit() -> dict[str, Any]:
+            stored = {
+                name: {
+                    "dtype": array.dtype.str,
+                    "row_shape": array.shape[1:],
+                    "pieces": [piece for of_rank in pieces for piece in of_rank[name]],
+                }
+                for name, array in arrays.items()
+            }
+            manifest = {"format": FORMAT, "version": VERSION, "identity": self.identity}
+            manifest = json.loads(
+                json.dumps({**manifest, "generation": number, "state": state, "arrays": stored})
+            )
+            sync_folder(folder)
+            with replacing(self.folder / MANIFEST) as stream:
+                stream.write(json.dumps({**manifest, "crc32": _digest(manifest)}).encode())
+            for old in self.folder.iterdir():
+                if re.fullmatch(r"generation-\d{6,}", old.name) and old != folder:
+                    shutil.rmtree(old, ignore_errors=True)
+            return manifest
+
+        on_root(self.comm, make_folder)
+        try:
+            with together(self.comm), explained("write the checkpoint", folder):
+                mine = self._write_pieces(folder, arrays)
+            pieces = self.comm.gather(mine)
+            self._manifest = on_root(self.comm, commit)
+        except InputError as error:
+            on_root(self.comm, lambda: shutil.rmtree(folder, ignore_errors=True))
+            raise InputError(f"{error}; any earlier checkpoint there is intact") from error
+
+    def _write_pieces(self, folder: Path, arrays: Mapping[str, Array]) -> dict[str, list[list[int]]]:
+        pieces: dict[str, list[list[int]]] = {name: [] for name in arrays}
+        with (folder / f"{self.comm.rank}.bin").open("wb") as stream:
+            for name, array in arrays.items():
+                step = max(1, PIECE_BYTES // max(array[:1].nbytes, 1))
+                for begin in range(0, len(array), step):
+                    piece = np.ascontiguousarray(array[begin : begin + step])
+                    raw = piece.reshape(-1).view(np.uint8).data
+                    pieces[name].append([self.comm.rank, stream.tell(), len(piece), zlib.crc32(raw)])
+                    stream.write(raw)
+            stream.flush()
+            os.fsync(stream.fileno())
+        return pieces
+
+    def has(self, name: str) -> bool:
+        return self._manifest is not None and name in self._manifest["arrays"]
+
+    def read(self, name: str, first: int = 0, count: int | None = None) -> Array:
+        """Rows first:first + count of a stored array, or all of it."""
+        assert self._manifest is not None
+        stored, folder = self._manifest["arrays"][name], self._generation(self._manifest["generation"])
+        count = sum(piece[2] for piece in stored["pieces"]) if count is None else count
+        result = np.empty((count, *stored["row_shape"]), stored["dtype"])
+        begin, row_bytes = 0, result.itemsize * int(np.prod(stored["row_shape"]))
+        with together(self.comm):
+            for rank, offset, rows, checksum in stored["pieces"]:
+                low, high = max(first, begin), min(first + count, begin + rows)
+                if low < high:
+                    try:
+                        with (folder / f"{rank}.bin").open("rb") as stream:
+                            stream.seek(offset)
+                            raw = stream.read(rows * row_bytes)
+                    except OSError as error:
+                        raise self._damaged(f"{error.filename}: {error.strerror}") from error
+                    if len(raw) != rows * row_bytes or zlib.crc32(raw) != checksum:
+                        raise self._damaged(f"{folder.name}/{rank}.bin fails its checksum")
+                    piece = np.frombuffer(raw, result.dtype).reshape(rows, *stored["row_shape"])
+                    result[low - first : high - first] = piece[low - begin : high - begin]
+                begin += rows
+        return result
+
+    def close(self) -> None:
+        """Not collective."""
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None

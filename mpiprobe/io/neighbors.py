@@ -1,0 +1,102 @@
+"""Spatial neighbors: GeoDa's GAL and GWT files, and INLA graphs. Nothing here communicates."""
+
+import re
+
+import numpy as np
+
+from mpiprobe.aliases import Array
+from mpiprobe.io import table as tables
+from mpiprobe.io.entries import Entries
+from mpiprobe.io.source import Reading, Source, show
+from mpiprobe.kernels.parse import list_starts
+
+# The number of regions alone, or as in "0 49 shapefile key".
+HEADER = re.compile(rb"\A\s*(?:(\d{1,18})|0[ \t]+(\d{1,18})(?:[ \t]+(?![-+.\d]+\s)[^\n]*)?)[ \t]*\n")
+
+
+def _tokens(text: bytes) -> tuple[Array, Array]:
+    """The words, and the line of each from 0."""
+    codes = np.frombuffer(text, np.uint8)
+    blank = (codes == 32) | ((codes >= 9) & (codes <= 13))
+    begins = np.flatnonzero(~blank & np.r_[True, blank[:-1]][: len(blank)])
+    return np.array(text.split() or [b""])[: len(begins)], np.searchsorted(
+        np.flatnonzero(codes == 10), begins
+    )
+
+
+def _integers(tokens: Array) -> Array:
+    """-1 for what is no integer."""
+    digits = np.char.isdigit(tokens) & (np.char.str_len(tokens) <= 18)
+    return np.where(digits, tokens, b"-1").astype(np.int64)
+
+
+def _lists(source: Source, n: int, tokens: Array, lines: Array, kind: str | None) -> Entries:
+    """Both GAL and INLA list a region, its count and its neighbors; GAL breaks the line after the count."""
+    numbers = _integers(tokens)
+    starts, end = list_starts(numbers, n)
+    astray = starts[1:][lines[starts[1:]] == lines[starts[1:] - 1]]
+    if len(astray):
+        raise source.error("the number of neighbors is not the count that precedes them", lines[astray[0]])
+    if len(starts) < n or end < len(tokens):
+        cause = (
+            f"there is more than the {n} regions"
+            if len(starts) == n
+            else f"only {len(starts)} whole lists precede this, of the {n}"
+        )
+        raise source.error(f"{cause} that the header declares", lines[min(end, len(lines) - 1)])
+    counts = numbers[starts + 1]
+    listing = starts[counts > 0]
+    kind = kind or ("gal" if len(listing) and lines[listing[0] + 2] > lines[listing[0]] else "inla")
+    names = numbers if numbers.min() >= 0 else tokens
+    regions, is_neighbor = names[starts], np.ones(len(tokens), bool)
+    is_neighbor[starts] = is_neighbor[starts + 1] = False
+    order = np.argsort(regions, kind="stable")
+    if len(twice := np.flatnonzero(regions[order][1:] == regions[order][:-1])):
+        at = starts[order[twice[0] + 1]]
+        raise source.error(f"the region {show(tokens[at])} is listed twice", lines[at])
+    column = order[np.minimum(np.searchsorted(regions[order], names[is_neighbor]), n - 1)]
+    if len(unknown := np.flatnonzero(is_neighbor)[regions[column] != names[is_neighbor]]):
+        raise source.error(
+            f"the neighbor {show(tokens[unknown[0]])} is not among the regions", lines[unknown[0]]
+        )
+    row, labels = np.repeat(np.arange(n), counts), np.char.decode(tokens[starts], "latin-1")
+    if kind == "inla":  # its regions are row numbers, in whatever order they come
+        row, column, labels = np.argsort(order)[row], np.argsort(order)[column], labels[order]
+    keys = np.unique(row * np.int64(n) + column)
+    facts = {"format": kind, "duplicates": len(row) - len(keys)}
+    return Entries((n, n), keys // n, keys % n, np.ones(len(keys)), labels=labels, facts=facts)
+
+
+def _weights(source: Source, n: int, header_lines: int) -> Entries:
+    table = tables.read(source, header_lines=header_lines)
+    if table.value is None:
+        raise source.error("a GWT file lists two regions and a weight", table.lines[0])
+    names = np.concatenate([table.first, table.second])
+    distinct, firsts, nodes = np.unique(names, return_index=True, return_inverse=True)
+    if names.dtype.kind == "i" and 1 <= distinct[0] <= distinct[-1] <= n:
+        source.require_room(16 * n)
+        nodes, labels = names - 1, np.arange(1, n + 1)
+    elif len(distinct) == n:
+        nodes, labels = np.argsort(np.argsort(firsts))[nodes], distinct[np.argsort(firsts)]
+    else:
+        raise source.error(f"it names {len(distinct)} regions, and the header declares {n}", header_lines)
+    row, column = np.split(nodes, 2)
+    return Entries((n, n), row, column, table.value, labels=labels, facts={"format": "gwt"})
+
+
+def read(source: Source, reading: Reading) -> Entries:
+    text = re.sub(rb"(?m)^[ \t]*#.*", b"", source.text(blowup=40))
+    header = HEADER.match(text)
+    if header is None:
+        raise source.error("a neighbor file begins with the number of regions", 1)
+    n, header_lines = int(header[1] or header[2]), text.count(b"\n", 0, header.end())
+    source.require_room(8 * len(text) * max(map(len, text.split())) / 4)
+    tokens, lines = _tokens(text[header.end() :])
+    if not n or not len(tokens):
+        raise source.error("it lists no regions", header_lines)
+    widths = np.unique(lines, return_counts=True)[1]
+    # An INLA graph can have three numbers on each line too, if all regions have one neighbor.
+    pairs_only = len(tokens) == 3 * n and np.all(tokens[1::3] == b"1")
+    if reading.format == "gwt" or (reading.format is None and np.mean(widths == 3) > 0.9 and not pairs_only):
+        return _weights(source, n, header_lines)
+    return _lists(source, n, tokens, lines + header_lines + 1, reading.format)

@@ -1,0 +1,1 @@
+"""Compiled loops on flat arrays. Nothing here uses MPI or PETSc."""

@@ -1,0 +1,6 @@
+from mpiprobe.aliases import Array
+
+def read_records(
+    text: bytes, integers: Array, reals: Array, point: int = ..., fortran: bool = False
+) -> tuple[int, int, int, str | None]: ...
+def list_starts(tokens: Array, most: int) -> tuple[Array, int]: ...

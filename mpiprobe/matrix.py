@@ -1,0 +1,108 @@
+"""A square matrix, checked, and what one pass over it tells."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mpiprobe.aliases import Array
+from mpiprobe.errors import InputError
+from mpiprobe.functions import Box
+from mpiprobe.kernels.entries import survey
+from mpiprobe.parallel.ordering import compact_order
+from mpiprobe.parallel.rows import Rows, entry_rows
+from mpiprobe.parallel.together import anywhere, largest, reduced, refuse_any, smallest
+
+EPSILON = float(np.finfo(float).eps)
+ROUNDING_ASYMMETRY = 1e-13  # of a row's absolute sum
+
+
+def require_finite(rows: Rows, what: str = "the matrix") -> None:
+    """Collective. Refuse NaN and infinity, naming the entry."""
+    message = None
+    if not np.isfinite(rows.csr.data).all():
+        at = np.flatnonzero(~np.isfinite(rows.csr.data))[0]
+        row, column = rows.first + entry_rows(rows.csr)[at], rows.csr.indices[at]
+        message = (
+            f"{what} has {rows.csr.data[at]} at ({row}, {column}), counted from 0; entries must be finite"
+        )
+    refuse_any(rows.comm, message)
+
+
+def require_square(rows: Rows) -> None:
+    if rows.n != rows.csr.shape[1]:
+        raise InputError(f"the matrix is {rows.n} x {rows.csr.shape[1]}, and f(A) needs a square one")
+    if not rows.n:
+        raise InputError("the matrix is empty: it has no rows")
+
+
+class Matrix:
+    """Construction and the cached properties are collective.
+
+    `like` is a matrix with much the same graph, whose row order this one shares.
+    """
+
+    def __init__(self, rows: Rows, like: "Matrix | None" = None) -> None:
+        require_square(rows)
+        require_finite(rows)
+        self.comm, self.n, self.like = rows.comm, rows.n, like
+        self._survey(rows.without_zeros())
+        if not np.isfinite(self.norm):
+            raise InputError("the row sums of the matrix overflow; scale it down")
+        self.symmetrized = not self.hermitian and self._is_hermitian_to_rounding()
+        if self.symmetrized:
+            self._survey(self.rows.hermitian_part())
+
+    def _survey(self, rows: Rows) -> None:
+        self.rows, self.nonzeros = rows, rows.nonzeros
+        self.diagonal, self.radii, band, hashes = survey(
+            rows.indptr, rows.csr.indices, rows.csr.data, rows.first
+        )
+        self.pattern, self.fingerprint, flipped = reduced(self.comm, np.array(hashes, np.uint64)).tolist()
+        self.hermitian = self.fingerprint == flipped
+        self.bandwidth = int(largest(self.comm, band))
+        self.norm = largest(self.comm, np.abs(self.diagonal) + self.radii)
+
+    def _is_hermitian_to_rounding(self) -> bool:
+        gaps = self.rows.csr - self.rows.transposed().csr.conj()
+        rows = entry_rows(gaps)
+        # A large diagonal entry must not excuse asymmetry among small neighbors.
+        sums = np.where(gaps.indices == rows + self.rows.first, np.abs(self.diagonal)[rows], self.radii[rows])
+        return not anywhere(self.comm, np.any(np.abs(gaps.data) > ROUNDING_ASYMMETRY * sums))
+
+    @cached_property
+    def graph(self) -> Rows:
+        """The undirected graph. Its values and its diagonal mean nothing."""
+        if self.hermitian:
+            return self.rows
+        ones = self.rows.with_data(np.ones(self.rows.csr.nnz, np.int8))
+        return ones.holding(ones.csr + ones.transposed().csr)
+
+    @cached_property
+    def degrees(self) -> Array:
+        return np.diff(self.graph.csr.indptr) - (self.diagonal != 0)
+
+    @cached_property
+    def order(self) -> Array | None:
+        """This rank's part of a row order with better locality, if the given one is scattered."""
+        return compact_order(self.graph) if self.like is None else self.like.order
+
+    @cached_property
+    def box(self) -> Box:
+        """A rectangle around the numerical range, by Gershgorin's theorem."""
+        if self.hermitian:
+            return Box(*self._interval(self.diagonal.real, self.radii))
+        adjoint = self.rows.transposed().csr.conj()
+        sides = []
+        for part, centers in (
+            (0.5 * self.rows.csr + 0.5 * adjoint, self.diagonal.real),
+            (0.5 * self.rows.csr - 0.5 * adjoint, self.diagonal.imag),
+        ):
+            radii = survey(part.indptr.astype(np.int64), part.indices, part.data, self.rows.first)[1]
+            sides += self._interval(centers, radii)
+        return Box(*sides)
+
+    def _interval(self, centers: Array, radii: Array) -> list[float]:
+        # The sums were rounded, and the interval must not come out too small.
+        radii = radii * (1 + EPSILON * (np.diff(self.graph.csr.indptr) + 2))
+        radii += EPSILON * np.abs(centers) * (radii > 0)
+        return [smallest(self.comm, centers - radii), largest(self.comm, centers + radii)]

@@ -1,0 +1,1 @@
+"""Distributed rows, their exchange, process groups, memory, and the link to PETSc."""

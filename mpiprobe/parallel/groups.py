@@ -1,0 +1,34 @@
+"""Process groups: each holds the matrix once, and works on probing vectors of its own."""
+
+import numpy as np
+
+from mpiprobe.aliases import Array
+from mpiprobe.parallel.rows import Rows
+
+
+class Group:
+    """This rank's group of `size` consecutive ranks; the last group takes what is left over.
+
+    `rows` is the matrix on the group's communicator, with at least one row on each rank. `ids` gives
+    those rows' numbers in the input, and `origin` moves data between the two layouts.
+    Construction and `destroy` are collective on the input's communicator.
+    """
+
+    def __init__(self, source: Rows, size: int, order: Array | None) -> None:
+        self.world = world = source.comm
+        self.size = size
+        self.count = -(-world.size // size)
+        self.index = world.rank // size
+        self.comm = world.Split(self.index, world.rank)
+        rows = source if order is None else source.permuted(order)
+        cuts = {members: rows.cuts(members) for members in sorted({size, world.size % size} - {0})}
+        starts = cuts[self.comm.size]
+        mine = np.arange(starts[self.comm.rank], starts[self.comm.rank + 1])
+        self.rows = Rows(
+            self.comm, starts, rows.resliced(starts).csr if self.count == 1 else rows.fetch(mine)
+        )
+        self.ids = mine if order is None else rows.halo(mine).gather(order)
+        self.origin = source.halo(self.ids)
+
+    def destroy(self) -> None:
+        self.comm.Free()

@@ -1,0 +1,92 @@
+"""How much memory a rank can count on."""
+
+import os
+import re
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from mpiprobe.aliases import Comm
+from mpiprobe.errors import InputError
+from mpiprobe.parallel.together import smallest, together
+from mpiprobe.units import parse_bytes, show_bytes
+
+LIMIT_VARIABLE = "MPIPROBE_MEMORY"
+NEGLIGIBLE = 1 << 24  # not worth asking the system about
+
+
+def _field(path: Path, name: str) -> int | None:
+    """The number after `name` in a file of /proc or of a cgroup, in bytes."""
+    try:
+        found = re.search(rf"^{name}:?\s+(\d+)( kB)?", path.read_text(), re.MULTILINE)
+    except OSError:
+        return None
+    return int(found[1]) * (1024 if found[2] else 1) if found else None
+
+
+def cgroup_headroom(listing: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")) -> float:
+    """The least room under the memory limit of this process's cgroup and those above it."""
+    room = float("inf")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        if not controllers:
+            top, limit, usage, prefix = mount, "memory.max", "memory.current", ""
+        elif "memory" in controllers.split(","):
+            top, limit, usage = mount / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes"
+            prefix = "total_"
+        else:
+            continue
+        relative = Path(name.lstrip("/"))
+        for folder in (top / part for part in (relative, *relative.parents)):
+            with suppress(OSError, ValueError):  # no such file, or the limit is "max"
+                free = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                # Cached files count as used, but the kernel gives them up.
+                cached = (_field(folder / "memory.stat", f"{prefix}{k}_file") for k in ("active", "inactive"))
+                room = min(room, free + sum(size or 0 for size in cached))
+    return room
+
+
+def room_here(sharers: int = 1) -> float:
+    """Not collective. The bytes that this process can still take, if so many share its node."""
+    status = Path("/proc/self/status")
+    node = _field(Path("/proc/meminfo"), "MemAvailable")
+    if node is None:
+        node = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    room = min(node, cgroup_headroom()) / sharers
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        room = min(room, address_space - (_field(status, "VmSize") or 0))
+    if limit := os.environ.get(LIMIT_VARIABLE):
+        room = min(room, parse_bytes(limit, LIMIT_VARIABLE) - (_field(status, "VmRSS") or 0))
+    return max(room, 0.0)
+
+
+def room(comm: Comm) -> float:
+    """Collective. The bytes that every rank can still take."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    sharers = node.size
+    node.Free()
+    with together(comm):
+        mine = room_here(sharers)
+    return smallest(comm, mine)
+
+
+def require(comm: Comm, needed: float, what: str, remedy: str = "use more nodes") -> None:
+    """Collective. Refuse unless every rank has room for `needed` more bytes, which all must agree on."""
+    if needed > NEGLIGIBLE and needed > (available := room(comm)):
+        raise InputError(
+            f"{what} needs about {show_bytes(needed)} of memory on a rank, "
+            f"and {show_bytes(available)} is free; {remedy}"
+        )
+
+
+def peak_bytes() -> int:
+    """The largest resident size that this process has had."""
+    # ru_maxrss can be inherited from a larger parent, so it is the second choice.
+    own = _field(Path("/proc/self/status"), "VmHWM")
+    return own or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )

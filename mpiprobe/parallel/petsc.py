@@ -1,0 +1,154 @@
+"""Starting PETSc and SLEPc, and converting between their objects and ours."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from mpiprobe.aliases import Array, Comm, Mat, Vec
+from mpiprobe.errors import InputError
+from mpiprobe.parallel import builds
+from mpiprobe.parallel.exchange import even_starts
+from mpiprobe.parallel.rows import Rows, make_csr
+from mpiprobe.parallel.together import largest
+
+T = TypeVar("T")
+
+# PETSc's own command-line options, which the command hands over before PETSc starts.
+arguments: list[str] = []
+
+
+def start(comm: Comm, complex_scalars: bool = False) -> tuple[Any, Any]:
+    """Collective on first use. The modules PETSc and SLEPc; the complex build if asked and possible."""
+    if "slepc4py.SLEPc" not in sys.modules:
+        builds.select(complex_scalars)
+        try:
+            import petsc4py
+            import slepc4py
+
+            if "petsc4py.PETSc" not in sys.modules:
+                # Ranks outside `comm` may never get here, so PETSc must not wait for them.
+                everyone = comm.size == MPI.COMM_WORLD.size
+                petsc4py.init(["mpiprobe", *arguments], comm=None if everyone else MPI.COMM_SELF)
+                slepc4py.init(["mpiprobe", *arguments])
+        except ImportError as error:
+            raise InputError(
+                f"petsc4py and slepc4py do not load ({error}); scripts/setup installs them, "
+                "and docs/install.md lists other ways"
+            ) from error
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    return PETSc, SLEPc
+
+
+def has_complex_scalars(comm: Comm) -> bool:
+    return np.dtype(start(comm)[0].ScalarType).kind == "c"
+
+
+def require_complex(comm: Comm, what: str) -> None:
+    start(comm, complex_scalars=True)
+    if has_complex_scalars(comm):
+        return
+    raise InputError(
+        f"{what} is complex, and this PETSc is built for real numbers. On Debian or Ubuntu, install "
+        "python3-petsc4py-complex and python3-slepc4py-complex (in a program, load the complex matrix "
+        "before PETSc is first used); elsewhere, configure PETSc --with-scalar-type=complex"
+    )
+
+
+def require_index_width(comm: Comm, size: int, entries_on_a_rank: float) -> None:
+    most = np.iinfo(start(comm)[0].IntType).max
+    remedy = "use a PETSc configured --with-64-bit-indices"
+    if size > most:
+        raise InputError(
+            f"the matrix has {size:,} rows or columns, and this PETSc indexes {most:,}; {remedy}"
+        )
+    if entries_on_a_rank > most:
+        raise InputError(
+            f"a rank would hold {entries_on_a_rank:,.0f} entries, and this PETSc indexes {most:,}; "
+            f"use more ranks, or {remedy}"
+        )
+
+
+@contextmanager
+def destroying(petsc_object: T) -> Iterator[T]:
+    """Destroy the object on all ranks at one moment, which garbage collection would not."""
+    try:
+        yield petsc_object
+    finally:
+        petsc_object.destroy()  # type: ignore[attr-defined]
+
+
+def to_mat(rows: Rows, comm: Comm | None = None) -> Mat:
+    """Collective. A new AIJ matrix, on `comm` if it is to outlive the rows' communicator."""
+    if rows.is_complex:
+        require_complex(rows.comm, "the matrix")
+    PETSc, _ = start(rows.comm)
+    csr, columns = rows.csr, rows.csr.shape[1]
+    require_index_width(rows.comm, max(rows.n, columns), largest(rows.comm, csr.nnz))
+    owned = rows.count if columns == rows.n else np.diff(even_starts(columns, rows.comm.size))[rows.comm.rank]
+    arrays = (
+        csr.indptr.astype(PETSc.IntType, copy=False),
+        csr.indices.astype(PETSc.IntType, copy=False),
+        csr.data.astype(PETSc.ScalarType, copy=False),
+    )
+    sizes = (rows.count, rows.n), (int(owned), columns)
+    mat = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm if comm is None else comm)
+    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    return mat
+
+
+def to_vec(values: Array, comm: Comm) -> Vec:
+    """Collective. A new vector of the ranks' values."""
+    PETSc, _ = start(comm)
+    vec = PETSc.Vec().create(comm)
+    vec.setSizes((len(values), None))
+    vec.setUp()
+    vec.array[:] = values
+    return vec
+
+
+def comm_of(matrix: Any) -> Comm:
+    """The communicator of a PETSc Mat; a SciPy or NumPy matrix is this process's own."""
+    if sp.issparse(matrix) or isinstance(matrix, np.ndarray):
+        return MPI.COMM_SELF
+    if not hasattr(matrix, "getValuesCSR"):
+        raise InputError(
+            f"the matrix must be a PETSc Mat or a SciPy sparse matrix, not {type(matrix).__name__}; "
+            "mpiprobe.load reads files and gallery names"
+        )
+    if not matrix.handle or not matrix.isAssembled():
+        raise InputError("the PETSc Mat is not assembled; call its assemble() first")
+    return matrix.getComm().tompi4py()
+
+
+def canonical(matrix: Any) -> Any:
+    """A CSR copy of a SciPy or NumPy matrix, in double precision, with sorted and distinct columns."""
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
+        raise InputError(f"a matrix has two axes of numbers, not the shape {matrix.shape} of {matrix.dtype}")
+    csr = sp.csr_matrix(matrix.astype(complex if matrix.dtype.kind == "c" else float), copy=False)
+    csr.sum_duplicates()
+    return csr
+
+
+def to_rows(matrix: Any, comm: Comm) -> Rows:
+    """Collective. A copy of this rank's rows of whatever `comm_of` accepts."""
+    if not hasattr(matrix, "getValuesCSR"):
+        return Rows.stacked(comm, canonical(matrix))
+    PETSc, _ = start(comm)
+    kind = matrix.getType()
+    if kind in ("seqaij", "mpiaij"):
+        indptr, indices, data = matrix.getValuesCSR()
+    elif "aij" in kind or "dense" in kind or "sell" in kind:
+        with destroying(matrix.convert("aij", PETSc.Mat())) as plain:
+            indptr, indices, data = plain.getValuesCSR()
+    else:
+        raise InputError(f"a Mat of type {kind} does not give its entries; use AIJ, BAIJ or SBAIJ")
+    data = data.astype(complex if data.dtype.kind == "c" else float, copy=False)
+    return Rows.stacked(comm, make_csr(indptr, indices, data, matrix.getSize()[1]))

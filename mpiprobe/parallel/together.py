@@ -1,0 +1,96 @@
+"""Agreeing on results and on failures, so that no rank is left waiting."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.linalg
+from mpi4py import MPI
+
+from mpiprobe.aliases import Array, Comm
+from mpiprobe.errors import InputError
+
+T = TypeVar("T")
+
+
+@contextmanager
+def together(comm: Comm, kind: type[Exception] = Exception) -> Iterator[None]:
+    """Collective. If the body raises `kind` on any rank, every rank raises the lowest rank's error.
+
+    The body must not communicate with ranks that could miss the error.
+    """
+    error: Exception | None = None
+    try:
+        yield
+    except kind as caught:
+        error = caught
+    first = int(reduced(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    if first == comm.size:
+        return
+    if isinstance(error, MemoryError):
+        error = InputError(f"rank {comm.rank} ran out of memory; use more nodes, or fewer ranks on each")
+    foreseen, message = comm.bcast((isinstance(error, InputError), str(error)), root=first)
+    if error is not None and comm.rank == first:
+        raise error
+    raise InputError(message) if foreseen else RuntimeError(f"rank {first} failed: {message}")
+
+
+def on_root(comm: Comm, step: Callable[[], T]) -> T:
+    """Collective. Run `step` on rank 0 alone, and share its small result or its error."""
+    with together(comm):
+        value = step() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+def refuse_any(comm: Comm, message: str | None) -> None:
+    """Collective. Raise InputError everywhere if any rank has a message."""
+    with together(comm):
+        if message is not None:
+            raise InputError(message)
+
+
+def reduced(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
+    """Collective. The allreduce of a number or a small array."""
+    result = np.array(values)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), op)
+    return result[()]
+
+
+def largest(comm: Comm, values: Array | float, initial: float = -np.inf) -> float:
+    """Collective. The maximum over all ranks."""
+    return float(reduced(comm, np.max(np.asarray(values, float), initial=initial), MPI.MAX))
+
+
+def smallest(comm: Comm, values: Array | float) -> float:
+    """Collective. The minimum over all ranks."""
+    return float(reduced(comm, np.min(np.asarray(values, float), initial=np.inf), MPI.MIN))
+
+
+def anywhere(comm: Comm, condition: Any) -> bool:
+    """Collective. Whether the condition holds on any rank."""
+    return bool(reduced(comm, int(bool(condition))))
+
+
+def first_found(comm: Comm, value: T | None) -> T | None:
+    """Collective. The value of the lowest rank that has one."""
+    first = int(reduced(comm, comm.size if value is None else comm.rank, MPI.MIN))
+    return None if first == comm.size else comm.bcast(value, root=first)
+
+
+@contextmanager
+def private(comm: Comm) -> Iterator[Comm]:
+    """Collective. A duplicate of `comm`, so that our messages cannot meet the caller's."""
+    duplicate = comm.Dup()
+    try:
+        yield duplicate
+    finally:
+        duplicate.Free()
+
+
+def norm(comm: Comm, values: Array) -> float:
+    """Collective. The 2-norm of the ranks' values, safe from overflow."""
+    own = float(scipy.linalg.norm(values.reshape(-1), check_finite=False)) if values.size else 0.0
+    scale = largest(comm, own)
+    return scale * float(np.sqrt(reduced(comm, (own / scale) ** 2))) if 0 < scale < np.inf else scale
