@@ -99,7 +99,7 @@ def polynomial_decay(
 
 
 def fit_decay(largest_entries: Sequence[float]) -> Decay | None:
-    """C and q from the largest entry of a column of f(A) at each distance from 0; None if it does not fall."""
+    """C and q from a column's largest entry at each distance from 0; None if these do not fall."""
     sizes = np.asarray(largest_entries, float)
     levels = np.flatnonzero(sizes > 1e-9 * sizes.max())
     levels = levels[levels > 0]

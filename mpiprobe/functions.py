@@ -13,6 +13,7 @@ from mpiprobe import specs
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
 
+EPSILON = float(np.finfo(float).eps)
 ZERO = 1e-15  # a Ritz value this small beside the largest is zero
 NEGATIVE = 1e-13  # and one this far below zero is negative
 

@@ -6,13 +6,12 @@ import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
-from mpiprobe.functions import Box
+from mpiprobe.functions import EPSILON, Box
 from mpiprobe.kernels.entries import survey
 from mpiprobe.parallel.ordering import compact_order
 from mpiprobe.parallel.rows import Rows, entry_rows
 from mpiprobe.parallel.together import anywhere, largest, reduced, refuse_any, smallest
 
-EPSILON = float(np.finfo(float).eps)
 ROUNDING_ASYMMETRY = 1e-13  # of a row's absolute sum
 
 

@@ -88,7 +88,8 @@ class _Painter:
         owners[comm.rank] = True
         while anywhere(comm, waiting):
             winner = swap_counts(comm, np.where(owners & waiting, priority, never)).min()
-            mine = waiting and bool(np.all(swap_counts(comm, np.full(comm.size, winner))[owners] == priority))
+            winners = swap_counts(comm, np.full(comm.size, winner))
+            mine = waiting and bool(np.all(winners[owners] == priority))
             yield mine
             self.share()
             waiting = waiting and not mine

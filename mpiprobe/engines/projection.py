@@ -14,10 +14,9 @@ from scipy.linalg import eigh_tridiagonal, funm
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
-from mpiprobe.functions import NEGATIVE, Box, Function
+from mpiprobe.functions import EPSILON, NEGATIVE, Box, Function
 from mpiprobe.kernels.dense import gauss_rules, pivots
 
-EPSILON = float(np.finfo(float).eps)
 BREAKDOWN = 1e-14  # of the largest coefficient so far
 
 

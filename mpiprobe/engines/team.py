@@ -56,7 +56,7 @@ class Job:
 
 
 class Team:
-    """All ranks, in groups that each hold `matrix` and an engine. Construction and `destroy` are collective."""
+    """All ranks, in groups that each hold `matrix` and an engine. Making and destroying it is collective."""
 
     def __init__(self, matrix: Matrix, job: Job, group_size: int | None) -> None:
         comm = matrix.comm

@@ -29,11 +29,11 @@ TYPICAL_STEPS = 30
 _FIGURES = ("sampling", "truncation", "rounding", "size", "deviation")
 
 
-def is_small(run: Run, products: bool) -> bool:
+def is_small(run: Run, products: bool, steps: int = 0) -> bool:
     """Whether one color a row costs next to nothing."""
     matrix = run.matrix
     costs = Costs(matrix.n, matrix.nonzeros, run.engine(matrix), products, matrix.hermitian)
-    work = matrix.n * costs.vector(min(TYPICAL_STEPS, matrix.n))
+    work = matrix.n * costs.vector(max(min(TYPICAL_STEPS, matrix.n), steps))
     return run.request.method == "auto" and work <= TRIVIAL_WORK
 
 
@@ -91,7 +91,7 @@ class _Controller:
 
     def _pilot(self) -> _Leg:
         run, request, reduction = self.run, self.run.request, self.reduction
-        if is_small(run, reduction.products):
+        if is_small(run, reduction.products, self.spectrum.steps // 2 if self.spectrum else 0):
             coloring = one_color_a_row(run.matrix, run.matrix.n, "exact")
         else:
             given = request.coloring.distance if isinstance(request.coloring, Coloring) else 0
@@ -339,7 +339,10 @@ class _Controller:
             return "it is below the rounding error for this matrix; ask for less"
         move = now and self.planner.cheapest(now, 1.0)
         if now is not None and (move is None or (now.short and now.truncation > now.sampling)):
-            return "the Krylov recurrence converges slowly on this matrix; more time, a shift, or logdet's method direct would help"
+            return (
+                "the Krylov recurrence converges slowly on this matrix; more time, a shift, "
+                "or logdet's method direct would help"
+            )
         seconds = self.run.comm.bcast(move.work / self.rate) if move else None
         needed = f"it would take roughly {show_seconds(seconds)} more; " if seconds else ""
         return needed + "allow more time (--max-time), use more ranks, or ask for less"

@@ -15,7 +15,7 @@ from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import InputError
 from mpiprobe.estimators.result import Conclusion
 from mpiprobe.estimators.run import Run
-from mpiprobe.matrix import EPSILON
+from mpiprobe.functions import EPSILON
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.rows import Rows, make_csr
 from mpiprobe.parallel.together import norm, on_root, reduced
@@ -39,6 +39,11 @@ def _inverse_norm(comm: Comm, ids: Array, solve: Callable[[Array], Array]) -> fl
         if not 0 < (size := norm(comm, vector)) < math.inf:
             return math.inf
     return size
+
+
+def _has_mumps(rows: Rows) -> bool:
+    PETSc, _ = petsc.start(rows.comm, rows.is_complex)
+    return PETSc.Sys.hasExternalPackage("mumps") and (not rows.is_complex or petsc.has_complex_scalars(rows.comm))
 
 
 def _by_mumps(rows: Rows, symmetric: bool) -> _Factors:
@@ -106,7 +111,7 @@ def _by_superlu(whole: Rows, hermitian: bool) -> _Factors:
 
 
 def factorize(run: Run, offset: float) -> Conclusion:
-    """Collective. The log-determinant plus `offset`. The imaginary part is the determinant's argument, in (−π, π]."""
+    """Collective. The log-determinant, with its imaginary part in (−π, π], plus `offset`."""
     matrix, comm = run.matrix, run.comm
     sums = np.abs(matrix.diagonal) + matrix.radii
     if reduced(comm, np.sum(sums == 0)):
@@ -121,9 +126,7 @@ def factorize(run: Run, offset: float) -> Conclusion:
     )
     run.tell("factoring")
     with run.timing("factor"):
-        if petsc.start(comm, rows.is_complex)[0].Sys.hasExternalPackage("mumps") and (
-            not rows.is_complex or petsc.has_complex_scalars(comm)
-        ):
+        if _has_mumps(rows):
             engine, found = "mumps", _by_mumps(rows, matrix.hermitian and not rows.is_complex)
         else:
             whole = rows.gathered()

@@ -68,7 +68,7 @@ def facts_of(stage: Stage, coloring: Coloring, distance: int) -> dict[str, objec
 
 
 def probe(reduction: Trace, reach: int = 1) -> Conclusion:
-    """The coloring has `reach` times the distance. The estimate's errors are a priori, and may be infinite."""
+    """The coloring has `reach` times the distance. The errors are a priori, and may be infinite."""
     run, request, target = reduction.run, reduction.run.request, reduction.target
     assert request.distance is not None
     distance, steps, colorist = request.distance, request.fixed_steps, run.colorist(run.matrix)

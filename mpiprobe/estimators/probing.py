@@ -25,7 +25,7 @@ from mpiprobe.parallel.together import anywhere, reduced, together
 
 @dataclass(frozen=True)
 class Probes:
-    """The probing vectors, by this rank's rows: `weights` (or 1) on a color, times signs if there is a `seed`.
+    """The probing vectors on this rank's rows: `weights` (or 1) on a color, with signs given a `seed`.
 
     A row with a negative label is in no vector. The vectors are made orthogonal to `basis`.
     """

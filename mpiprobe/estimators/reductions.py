@@ -12,7 +12,7 @@ from mpiprobe.aliases import Array
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators.probing import Probes, Stage
 from mpiprobe.estimators.run import Run
-from mpiprobe.functions import Function
+from mpiprobe.functions import EPSILON, Function
 from mpiprobe.io.checkpoint import Checkpoint
 from mpiprobe.parallel.together import largest, norm, reduced
 
@@ -68,7 +68,8 @@ class Trace:
             for column in (outcome.values, outcome.errors, outcome.rounding, outcome.sizes)
         )
         known = np.zeros(1) if formulation.known is None else formulation.known
-        rounding += EIGENPAIR_ERROR * np.abs(known).sum() + 1e-15 * abs(formulation.offset)
+        rounding += EIGENPAIR_ERROR * np.abs(known).sum()
+        rounding += min(self.run.matrix.n * EPSILON, 1e-11) * abs(formulation.offset)  # a sum of n terms
         value += self.offset + formulation.offset + known.sum()
         sampling, deviation = self.sampling_error(outcome.values)
         kept = None if stage.projections is None else list(stage.projections)
@@ -137,7 +138,8 @@ class Diagonal(Trace):
         )
         errors, counts = by_color(np.hstack([outcome.errors, outcome.rounding]), colors)
         replicates, (first, deviations, squares) = counts[labels], self._sums.T
-        weights, heaviest = np.ones(1), np.ones(colors)
+        weights: Array = np.ones(1)
+        heaviest = np.ones(colors)
         if formulation.scaling is not None:
             weights, heaviest = formulation.scaling**2, np.zeros(colors)
             np.maximum.at(heaviest, labels, weights)

@@ -30,7 +30,7 @@ def _section(
         if max(map(len, map(bytes.rstrip, lines))) <= max(each * width, 80):
             tokens = list(filter(None, map(bytes.strip, fields.tolist())))
     if len(tokens) != count:
-        cause = f"there are {len(tokens):,} {what}, and the header declares {count:,}; the file is cut off or miscounted"
+        cause = f"there are {len(tokens):,} {what}, not the {count:,} declared; it is cut off or miscounted"
         raise source.error(cause, numbers[-1] if len(numbers) else None)
     try:
         return records.column(tokens, what != "values", fortran=True)

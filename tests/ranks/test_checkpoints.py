@@ -1,0 +1,129 @@
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from benchmarks.families import FAMILIES, lattice, power_law, shifted_laplacian
+from truth import WORLD, distribute, whole
+
+import mpiprobe as mp
+
+GRID = shifted_laplacian(lattice(50, 40), 1.5)
+JUMPING = FAMILIES["jumping coefficients"](1600, np.random.default_rng(0)) - 0.49 * sp.eye(1600)
+CASES = {
+    "trace": (mp.trace, GRID, "inv", {"distance": 4}),
+    "diag": (mp.diag, GRID, "inv", {"distance": 3}),
+    "approx": (mp.approx, GRID, "inv", {"distance": 2}),
+    "trace to an accuracy": (mp.trace, GRID, "log", {"rtol": 1e-5}),
+    "diag to an accuracy": (mp.diag, GRID, "inv", {"rtol": 3e-3}),
+    "approx to an accuracy": (mp.approx, GRID, "inv", {"rtol": 3e-3}),
+    "preconditioned": (mp.trace, JUMPING, "log", {"rtol": 1e-3}),
+    "deflated": (mp.diag, power_law(1200, np.random.default_rng(0)), "exp", {"rtol": 0.05}),
+}
+
+
+def stop_when(condition):
+    """A progress callback that sends one rank the batch system's signal."""
+
+    def progress(what, done, total):
+        if WORLD.rank == WORLD.size - 1 and what.startswith("probing") and condition(done, total):
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    return progress
+
+
+def contents(result):
+    if result.matrix is not None:
+        return whole(result.matrix).data
+    return np.array([result.value]) if result.vector is None else whole(result.vector)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_stopping_after_every_round_changes_nothing(folder, monkeypatch, case):
+    monkeypatch.setattr("mpiprobe.engines.block.widths", lambda bits: [1, 2, 4, 8])
+    estimator, matrix, f, options = CASES[case]
+    A, stops = distribute(matrix), 0
+    straight = estimator(A, f, **options)
+    while True:
+        try:
+            progress = stop_when(lambda done, total: done < total) if stops < 4 else None
+            size = [1, WORLD.size][stops % 2]
+            resumed = estimator(A, f, checkpoint=folder, progress=progress, group_size=size, **options)
+            break
+        except mp.Stopped:
+            stops += 1
+    assert stops or WORLD.size > 1
+    assert contents(resumed) == pytest.approx(contents(straight), rel=1e-10, abs=1e-13)
+    assert resumed.error == pytest.approx(straight.error, rel=1e-6)
+    again = estimator(A, f, checkpoint=folder, **options)
+    assert contents(again) == pytest.approx(contents(straight), rel=1e-10, abs=1e-13)
+    assert again.matvecs < straight.matvecs / 2
+
+
+@pytest.mark.parametrize("case", ["diag", "approx"])
+def test_resuming_on_other_ranks(folder, case):
+    estimator, matrix, f, options = CASES[case]
+    with pytest.raises(mp.Stopped):
+        estimator(distribute(matrix), f, checkpoint=folder, progress=stop_when(lambda *_: True), **options)
+    if WORLD.rank == 0:
+        resumed, straight = (estimator(matrix, f, checkpoint=where, **options) for where in (folder, None))
+        assert contents(resumed) == pytest.approx(contents(straight), rel=1e-12)
+        assert resumed.matvecs < straight.matvecs
+
+
+def files(folder):
+    WORLD.Barrier()
+    found = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    WORLD.Barrier()
+    return found
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"), [({"shift": 1e-9}, "matrix differs"), ({"distance": 3}, "distance differs"), ({"f": "log"}, "function")]
+)
+def test_another_runs_checkpoint_is_refused(folder, change, cause):
+    options = {"f": "inv", "distance": 2, "checkpoint": folder}
+    mp.trace(distribute(GRID), **options)
+    before = files(folder)
+    with pytest.raises(mp.InputError, match=cause):
+        mp.trace(distribute(GRID), **{**options, **change})
+    assert files(folder) == before
+
+
+@pytest.mark.parametrize("victim", ["checkpoint.json", "*/0.bin"])
+@pytest.mark.parametrize("harm", [lambda raw: raw[:40], lambda raw: raw[:90] + bytes([raw[90] ^ 1]) + raw[91:]])
+def test_damage_is_reported_and_nothing_is_destroyed(folder, victim, harm):
+    mp.diag(distribute(GRID), "inv", distance=2, checkpoint=folder)
+    if WORLD.rank == 0:
+        path = next(folder.glob(victim))
+        path.write_bytes(harm(path.read_bytes()))
+    before = files(folder)
+    with pytest.raises(mp.InputError, match="damaged"):
+        mp.diag(distribute(GRID), "inv", distance=2, checkpoint=folder)
+    assert files(folder) == before
+
+
+def test_a_newer_format_is_refused(folder):
+    if WORLD.rank == 0:
+        (folder / "checkpoint.json").write_text(json.dumps({"format": "mpiprobe-checkpoint", "version": 99}))
+    with pytest.raises(mp.InputError, match="version 99"):
+        mp.logdet(distribute(GRID), distance=1, checkpoint=folder)
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(folder, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, os.strerror(28))
+
+    options = {"distance": 5, "checkpoint": folder, "checkpoint_interval": 0}
+    with pytest.raises(mp.Stopped):
+        mp.logdet(distribute(GRID), progress=stop_when(lambda *_: True), **options)
+    before = files(folder)
+    with monkeypatch.context() as patch:
+        if WORLD.rank == WORLD.size - 1:
+            patch.setattr(os, "fsync", full)
+        with pytest.raises(mp.InputError, match=r"No space left.*intact"):
+            mp.logdet(distribute(GRID), **options)
+    assert files(folder) == before
+    assert mp.logdet(distribute(GRID), **options).value == mp.logdet(distribute(GRID), distance=5).value
