@@ -62,6 +62,7 @@ class Function:
     majorant: Callable[[Box], float] | None = None
     dense: Callable[[Array], Array] | None = None
     is_complex: bool = False
+    is_resolvent: bool = False
 
     def argument(self, x: Any) -> Any:
         return self.offset + self.slope * x
@@ -142,6 +143,7 @@ def _resolvent(z: complex = math.nan) -> Function:
         majorant=lambda box: 1 / box.nearest(z) if box.nearest(z) else math.inf,
         dense=lambda h: np.linalg.inv(h - z * np.eye(len(h))),
         is_complex=bool(z.imag),
+        is_resolvent=True,
     )
 
 

@@ -6,14 +6,15 @@ Errors are in units of the tolerance. Nothing here communicates.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 TRIVIAL_WORK = 2e8
 TRUNCATION_SHARE = 0.2  # of the tolerance; steps are cheap beside samples
 BAR = 2.4  # a typical ratio of the half-width to the standard deviation
 FIRST_EXPONENT = 2.5  # the variance falls like colors^-p; this p stands until two colorings are measured
-FARTHEST_LEAP = 16  # in colors, beyond what has been measured
+SCOUTING = 0.15  # of the work that it might save
+FARTHEST_LEAP = 20  # in colors, beyond what has been measured
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,18 @@ class Costs:
     def step(self) -> float:
         if self.engine == "mfn":
             return 2.0 * self.nonzeros + 4 * self.n + 3e4
-        return 0.4 * self.n + 0.1 * self.nonzeros + 1e3
+        return 0.4 * self.n + 0.1 * self.nonzeros + 2e3
 
     def vector(self, steps: Any) -> Any:
         """Of a run to so many steps, with its checks; `steps` may be an array."""
-        small = 100.0 * steps**2 * (1 if self.hermitian else 20 + steps / 4)
+        small = 30.0 * steps**2 * (1 if self.hermitian else 60 + steps)
         if self.engine == "mfn":  # it starts over for each check, and orthogonalizes fully
             return 2 * steps * (self.step() + self.n * steps / 2) + small + 1e6
-        return steps * self.step() * (2.3 if self.products else 1) + small * (3 if self.products else 1) + 2e4
+        return steps * self.step() * (2.3 if self.products else 1) + small + 1e5
+
+    def growth(self) -> float:
+        """The ratio between the step counts at which a run is checked. On a small matrix, checks cost most."""
+        return 2.0 if self.engine == "mfn" else 1.2 if self.step() > 5e4 else 1.4
 
     def coloring(self, colors: float) -> float:
         return 3.0 * colors * self.n + self.nonzeros
@@ -96,13 +101,18 @@ class Planner:
         dimension = min(max(dimension, 1), 6) if len(known) > 2 else 2.3
         return max(far_m * ((distance + 1) / (far_d + 1)) ** dimension, floor)
 
-    def _exponent(self) -> float:
+    def _gain(self, now: Standing, distance: int, colors: float) -> float:
+        """The variance with that coloring, as a share of the present one."""
         if len(self.measured) < 2:
-            return FIRST_EXPONENT
-        (_, few, large), (_, many, small) = self.measured[-2:]
-        if not (many > few and large > 0 and small > 0):
-            return 1.0
-        return min(max(2 * math.log(large / small) / math.log(many / few), 1.0), 12.0)
+            return (now.colors / colors) ** FIRST_EXPONENT
+        (near, few, large), (far, many, small) = self.measured[-2:]
+        if not (many > few and far > near and large > 0 and small > 0):
+            return now.colors / colors
+        # What goes beyond the 1/colors of plain sampling falls with distance: exponentially for a good
+        # matrix, and like a power for a bad one. This is midway between the two.
+        decay = max(2 * math.log(large / small) - math.log(many / few), 0.0)
+        onward = (distance - now.distance) / (far - near) + math.log(colors / now.colors) / math.log(many / few)
+        return now.colors / colors * math.exp(-decay * onward / 2)
 
     def _steps(self, now: Standing, goal: float) -> float | None:
         excess = now.truncation / (TRUNCATION_SHARE * goal)
@@ -131,7 +141,7 @@ class Planner:
             colors = now.colors if distance == now.distance else max(self._colors(distance), now.colors + 1)
             if 2 * colors >= n or (colors > FARTHEST_LEAP * now.colors and distance > now.distance + 1):
                 break
-            variance = min(now.deviation / goal, 1e100) ** 2 * (now.colors / colors) ** self._exponent()
+            variance = min(now.deviation / goal, 1e100) ** 2 * self._gain(now, distance, colors)
             first = self.fewest_replicates(distance, colors, goal)
             total = max(first, 1.2 * variance * (BAR / (1 - TRUNCATION_SHARE)) ** 2)
             recoloring = 0 if self.formula(distance) else self.costs.coloring(colors)
@@ -142,13 +152,15 @@ class Planner:
             if not self.may_recolor:
                 break
             distance += 1 + distance // 8
-        best = min(moves, key=lambda move: move.work, default=None)
-        exact = self.exact(steps, goal)
-        # It ends the uncertainty for good, which is worth something.
-        if (self.may_recolor or now.colors == n) and (
-            best is None or exact.work <= 1.5 * best.work + TRIVIAL_WORK
-        ):
-            return exact
+        best, exact = min(moves, key=lambda move: move.work, default=None), self.exact(steps, goal)
+        # One color a row ends the uncertainty for good, which is worth something.
+        if (self.may_recolor or now.colors == n) and (best is None or exact.work <= 1.3 * best.work):
+            best = exact
+        # Before a dear move, a cheap look at a farther coloring may find a better one.
+        for scout in reversed(moves):
+            farther = not scout.stay and scout.colors > 2 * now.colors
+            if best and farther and best.work > TRIVIAL_WORK and self._first_part(now, scout) <= SCOUTING * best.work:
+                return best if best.colors >= scout.colors and best is not exact else replace(scout, work=best.work)
         return best
 
     def exact(self, steps: float, goal: float) -> Move:

@@ -51,14 +51,15 @@ class Steps:
     tolerances: Sequence[float] | None = None
     relative: float = 0.0
     offset: float = 0.0
+    growth: float = 1.4
 
-    def schedule(self, growth: float, bracketed: bool) -> Iterator[int]:
+    def schedule(self, bracketed: bool) -> Iterator[int]:
         steps = (
             self.most if self.tolerances is None else max(self.first, 2 if bracketed else FEWEST_UNBRACKETED)
         )
         while steps < self.most:
             yield steps if bracketed else steps - steps % 2
-            steps = max(steps + (1 if bracketed else 2), int(steps * growth))
+            steps = max(steps + (1 if bracketed else 2), round(steps * self.growth))
         yield self.most
 
 
@@ -78,7 +79,7 @@ class Solver:
         outcome, active = Outcome.empty(lanes, len(self.functions)), np.arange(lanes)
         bracketed = all(bracketing_end(f, self.spectrum) is not None for f in self.functions)
         order, hurried = list(range(len(self.functions))), False
-        for whole in engine.grow(fill, lanes, self.steps.schedule(engine.growth, bracketed)):
+        for whole in engine.grow(fill, lanes, self.steps.schedule(bracketed)):
             reached = int(whole.steps.max())
             hurried = self.steps.tolerances is not None and bool(reduced(comm, int(hurry())))
             last = hurried or reached >= self.steps.most or bool(whole.exact.all())

@@ -61,7 +61,6 @@ class BlockEngine:
     A complex Hermitian matrix runs as the real symmetric one of twice its order.
     """
 
-    growth = 1.2
     most_steps = 20_000
 
     def __init__(self, rows: Rows, norm: float, width: int, bits: int | None = None) -> None:

@@ -33,7 +33,6 @@ class _Recorder:
 
 class MfnEngine:
     width = 1
-    growth = 2.0  # each new step count starts over
     most_steps = 512
 
     def __init__(self, rows: Rows, norm: float, hermitian: bool) -> None:

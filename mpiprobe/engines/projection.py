@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, funm
+from scipy.linalg import eigh_tridiagonal, funm, solve_banded
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
@@ -97,6 +97,7 @@ class Tridiagonal(Projection):
     alpha: Array
     beta: Array
     _radau_rules: dict[float, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+    _latest: tuple[Function, Array] | None = field(default=None, repr=False)
 
     def head(self, steps: Array | int, lanes: Array | slice = slice(None)) -> "Tridiagonal":
         kept = np.minimum(self.steps[lanes], steps)
@@ -123,8 +124,10 @@ class Tridiagonal(Projection):
         return np.abs(self.nodes).max(axis=1, keepdims=True)
 
     def _at_nodes(self, f: Function) -> Array:
-        values = np.where(f.outside(self.nodes, self._scale), np.nan, f(self.nodes))
-        return np.where(self.squares[:, None] > 0, values, 0.0)
+        if not self._latest or self._latest[0] is not f:
+            values = np.where(f.outside(self.nodes, self._scale), np.nan, f(self.nodes))
+            self._latest = f, np.where(self.squares[:, None] > 0, values, 0.0)
+        return self._latest[1]
 
     def forms(self, f: Function) -> Array:
         with np.errstate(all="ignore"):
@@ -132,9 +135,16 @@ class Tridiagonal(Projection):
 
     def coefficients(self, f: Function) -> Array:
         result = np.zeros(self.alpha.shape, complex if f.is_complex else float)
+        at_nodes = self._at_nodes(f)
         for lane in np.flatnonzero(self.squares):
             size = self.steps[lane]
-            nodes, vectors = eigh_tridiagonal(self.alpha[lane, :size], self.beta[lane, : size - 1])
+            alpha, beta = self.alpha[lane, :size], self.beta[lane, : size - 1]
+            if f.is_resolvent and size > 2 and np.isfinite(at_nodes[lane]).all():  # far cheaper, when long
+                bands = np.array([np.append(0, beta), alpha + f.offset, np.append(beta, 0)])
+                first = np.sqrt(self.squares[lane]) * (np.arange(size) == 0)
+                result[lane, :size] = solve_banded((1, 1), bands, first, check_finite=False)
+                continue
+            nodes, vectors = eigh_tridiagonal(alpha, beta)
             values = np.where(f.outside(nodes, np.abs(nodes).max()), np.nan, f(nodes))
             if values.dtype.kind == "c" and not f.is_complex:
                 raise InputError(
@@ -157,6 +167,8 @@ class Tridiagonal(Projection):
             return (self._weights * np.abs(values)).sum(axis=1), (self._weights * noise).sum(axis=1)
 
     def require_domain(self, f: Function) -> None:
+        if not np.isnan(self._at_nodes(f)).any():
+            return
         strays = f.outside(self.nodes, self._scale) & (self.squares[:, None] > 0)
         if not strays.any():
             return

@@ -14,7 +14,6 @@ class Engine(Protocol):
     """Calls are collective on the group that holds the matrix."""
 
     width: int  # the most vectors in a batch
-    growth: float  # a good ratio between successive step counts
     most_steps: int
     matvecs: int
 

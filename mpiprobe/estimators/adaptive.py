@@ -26,6 +26,7 @@ from mpiprobe.units import show_seconds
 
 CONSOLATION = 0.1  # of the default budget, for a tolerance that the whole of it would not reach
 TYPICAL_STEPS = 30
+MANY_COLORS = 50
 _FIGURES = ("sampling", "truncation", "rounding", "size", "deviation")
 
 
@@ -87,7 +88,7 @@ class _Controller:
         decay = self._decays[self.binding]
         pair = 2 * self.heaviest * decay.beyond(distance) if decay else math.inf
         harmless = pair <= 0.25 * goal * self.tolerance[self.binding]
-        return max(2 if harmless else 6, math.ceil(formulate.PILOT_VECTORS / colors))
+        return max(2 if harmless else 3 if colors >= MANY_COLORS else 6, math.ceil(formulate.PILOT_VECTORS / colors))
 
     def _pilot(self) -> _Leg:
         run, request, reduction = self.run, self.run.request, self.reduction
@@ -106,6 +107,7 @@ class _Controller:
             tolerances=reduction.step_tolerances(TRUNCATION_SHARE * absolute, self.formulation).tolist(),
             relative=TRUNCATION_SHARE * (request.rtol or 0.0),
             offset=self.formulation.offset / run.matrix.n,
+            growth=self.costs.growth(),
         )
         # A pilot that will end the run is topped up afterward; and every group should have work.
         replicates = max(2, math.ceil(max(formulate.PILOT_VECTORS, run.comm.size) / coloring.colors))
@@ -199,7 +201,8 @@ class _Controller:
         most = max(before.most, math.ceil(move.steps if now.short else 3 * move.steps))
         allowed = TRUNCATION_SHARE * move.goal * self.tolerance
         tolerances = self.reduction.step_tolerances(allowed, self.formulation).tolist()
-        return Steps(min(most, self.planner.most_steps), int(0.5 * now.steps), tolerances)
+        first = int(now.steps * (0.9 if move.goal <= 1 else 0.5))
+        return Steps(min(most, self.planner.most_steps), first, tolerances, growth=before.growth)
 
     def _next_leg(self, stage: Stage, leg: _Leg, now: Standing) -> _Leg | None:
         run, n, made = self.run, self.costs.n, {leg.coloring.distance: leg.coloring}

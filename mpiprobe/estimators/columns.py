@@ -1,6 +1,6 @@
 """Whole vectors f(A)v, and the decay that a few columns of f(A) show. All calls are collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -34,7 +34,7 @@ def apply(
     matrix = run.matrix
     team = first_team(run, matrix, products=True)
     sink = _Columns(np.empty((matrix.rows.count, count), complex if f.is_complex else matrix.rows.csr.dtype))
-    steps = Steps(min(steps.most, team.engine.most_steps), steps.first, steps.tolerances, steps.relative)
+    steps = replace(steps, most=min(steps.most, team.engine.most_steps))
     stage = Stage(run, team, probes, Solver([f], True, steps, spectrum.box([f]) if spectrum else None), sink)
     stage.advance(count, what, finish=True)
     return sink.block, stage.outcome

@@ -7,38 +7,74 @@ from libc.math cimport copysign, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 
-cdef bint diagonalize(double *d, double *e, double *top, double *bottom, int64_t n) noexcept nogil:
-    """Implicit QR with Wilkinson's shift, carrying two rows of the eigenvector matrix."""
-    cdef int64_t low, high = n - 1, k, sweeps = 0
-    cdef double half, x, z, r, c, s, change, t
-    while high > 0:
-        low = high
-        while low > 0 and fabs(e[low - 1]) > 1.2e-16 * (fabs(d[low - 1]) + fabs(d[low])) + 1e-150:
+cdef enum:
+    INTERLEAVED = 6
+
+
+cdef struct Chase:  # implicit QR with Wilkinson's shift, carrying two rows of the eigenvector matrix
+    double *d
+    double *e
+    double *top
+    double *bottom
+    int64_t low, high, k, sweeps_left
+    double x, z
+
+
+cdef bint begin_sweep(Chase *q) noexcept nogil:
+    """False once the matrix is diagonal, or the sweeps are used up."""
+    cdef double *d = q.d
+    cdef double half, t
+    cdef int64_t low
+    while q.high > 0 and q.sweeps_left > 0:
+        low = q.high
+        while low > 0 and fabs(q.e[low - 1]) > 1.2e-16 * (fabs(d[low - 1]) + fabs(d[low])) + 1e-150:
             low -= 1
-        if low == high:
-            high -= 1
-            continue
-        sweeps += 1
-        if sweeps > 60 * n:
-            return False
-        half, t = 0.5 * (d[high - 1] - d[high]), e[high - 1]
-        x = d[low] - d[high] + t * t / (half + copysign(sqrt(half * half + t * t), half))
-        z = e[low]
-        for k in range(low, high):
-            r = sqrt(x * x + z * z)
-            c, s = (x / r, z / r) if r > 0 else (1.0, 0.0)
-            if k > low:
-                e[k - 1] = r
-            t = (d[k + 1] - d[k]) * s + 2 * c * e[k]
-            change = s * t
-            d[k] += change
-            d[k + 1] -= change
-            x = e[k] = c * t - e[k]
-            if k + 1 < high:
-                z = s * e[k + 1]
-                e[k + 1] *= c
-            top[k], top[k + 1] = c * top[k] + s * top[k + 1], c * top[k + 1] - s * top[k]
-            bottom[k], bottom[k + 1] = c * bottom[k] + s * bottom[k + 1], c * bottom[k + 1] - s * bottom[k]
+        if low < q.high:
+            half, t = 0.5 * (d[q.high - 1] - d[q.high]), q.e[q.high - 1]
+            q.x = d[low] - d[q.high] + t * t / (half + copysign(sqrt(half * half + t * t), half))
+            q.z, q.low, q.k = q.e[low], low, low
+            q.sweeps_left -= 1
+            return True
+        q.high -= 1
+    return False
+
+
+cdef inline void rotate(Chase *q) noexcept nogil:
+    cdef int64_t k = q.k
+    cdef double x = q.x, z = q.z, r = sqrt(x * x + z * z), c = 1.0, s = 0.0, t
+    cdef double *d = q.d + k
+    cdef double *e = q.e + k
+    cdef double *top = q.top + k
+    cdef double *bottom = q.bottom + k
+    if r > 0:
+        t = 1 / r
+        c, s = x * t, z * t
+    if k > q.low:
+        e[-1] = r
+    t = (d[1] - d[0]) * s + 2 * c * e[0]
+    d[0], d[1] = d[0] + s * t, d[1] - s * t
+    q.x = e[0] = c * t - e[0]
+    if k + 1 < q.high:
+        q.z, e[1] = s * e[1], c * e[1]
+    top[0], top[1] = c * top[0] + s * top[1], c * top[1] - s * top[0]
+    bottom[0], bottom[1] = c * bottom[0] + s * bottom[1], c * bottom[1] - s * bottom[0]
+    q.k = k + 1
+
+
+cdef bint diagonalize(Chase *chases, int count) noexcept nogil:
+    """Each rotation waits for a root and a division, so several matrices take turns."""
+    cdef int at
+    while count:
+        at = 0
+        while at < count:
+            if chases[at].k < chases[at].high or begin_sweep(&chases[at]):
+                rotate(&chases[at])
+                at += 1
+            elif chases[at].high > 0:
+                return False
+            else:
+                count -= 1
+                chases[at] = chases[count]
     return True
 
 
@@ -50,20 +86,25 @@ def gauss_rules(const double[:, :] alpha, const double[:, :] beta, const int64_t
     cdef int64_t lanes = alpha.shape[0], size = alpha.shape[1], lane, k, n
     nodes_array, top_array, bottom_array = np.zeros((3, lanes, size))
     cdef double[:, ::1] nodes = nodes_array, top = top_array, bottom = bottom_array
-    cdef double[::1] off = np.zeros(size)
+    cdef double[:, ::1] off = np.zeros((lanes, size))
+    cdef double[::1] scales = np.empty(lanes)
     cdef double scale
+    cdef Chase chases[INTERLEAVED]
     for lane in range(lanes):
         n, scale = steps[lane], 1e-300
         for k in range(n):
             scale = max(scale, fabs(alpha[lane, k]), fabs(beta[lane, k]) if k + 1 < n else 0.0)
         for k in range(n):
             nodes[lane, k] = alpha[lane, k] / scale
-            off[k] = beta[lane, k] / scale if k + 1 < n else 0.0
+            off[lane, k] = beta[lane, k] / scale if k + 1 < n else 0.0
         top[lane, 0] = bottom[lane, n - 1] = 1.0
-        if not diagonalize(&nodes[lane, 0], &off[0], &top[lane, 0], &bottom[lane, 0], n):
+        scales[lane], k = scale, lane % INTERLEAVED
+        chases[k] = Chase(&nodes[lane, 0], &off[lane, 0], &top[lane, 0], &bottom[lane, 0], 0, n - 1, n, 60 * n, 0, 0)
+        if (k + 1 == INTERLEAVED or lane + 1 == lanes) and not diagonalize(chases, k + 1):
             raise ArithmeticError("the QR iteration for a Gauss rule did not converge")
+    for lane in range(lanes):
         for k in range(size):
-            nodes[lane, k] = nodes[lane, k] * scale if k < n else nodes[lane, 0]
+            nodes[lane, k] = nodes[lane, k] * scales[lane] if k < steps[lane] else nodes[lane, 0]
     return nodes_array, top_array, bottom_array
 
 

@@ -33,8 +33,9 @@ def start(comm: Comm, complex_scalars: bool = False) -> tuple[Any, Any]:
             if "petsc4py.PETSc" not in sys.modules:
                 # Ranks outside `comm` may never get here, so PETSc must not wait for them.
                 everyone = comm.size == MPI.COMM_WORLD.size
-                petsc4py.init(["mpiprobe", *arguments], comm=None if everyone else MPI.COMM_SELF)
-                slepc4py.init(["mpiprobe", *arguments])
+                words = ["mpiprobe", "-no_signal_handler", *arguments]  # signals are Python's to handle
+                petsc4py.init(words, comm=None if everyone else MPI.COMM_SELF)
+                slepc4py.init(words)
         except ImportError as error:
             raise InputError(
                 f"petsc4py and slepc4py do not load ({error}); scripts/setup installs them, "

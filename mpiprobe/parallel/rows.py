@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from mpiprobe.aliases import Array, Comm, Csr
-from mpiprobe.parallel.exchange import Halo, even_starts, offsets, route, starts_of, swap
+from mpiprobe.parallel.exchange import Halo, by_rank, even_starts, offsets, route, starts_of, swap, swap_counts, transfer
 from mpiprobe.parallel.together import anywhere, reduced
 
 IMBALANCE = 1.1  # rows are moved only if the busiest rank has this much more than the mean
@@ -140,11 +140,28 @@ class Rows:
         fetched = make_csr(indptr, indices, swap(self.comm, served.data, counts, incoming), columns)
         return fetched if halo.order is None else fetched[np.argsort(halo.order)]
 
+    def span(self, begin: int, end: int) -> Csr:
+        """The global rows begin:end, as `fetch` would give them, but with no copy on the way."""
+        comm, csr = self.comm, self.csr
+        wanted = np.empty((comm.size, 2), np.int64)
+        comm.Allgather(np.array([begin, end], np.int64), wanted)
+        given = np.clip(wanted - self.first, 0, self.count)
+
+        def move(array: Array, ranges: Array) -> Array:
+            incoming = swap_counts(comm, ranges[:, 1] - ranges[:, 0])
+            arrived = np.empty(incoming.sum(), array.dtype)
+            sends = [(rank, array[low:high]) for rank, (low, high) in enumerate(ranges.tolist()) if low < high]
+            transfer(comm, sends, by_rank(arrived, incoming))
+            return arrived
+
+        lengths, places = move(np.diff(csr.indptr).astype(np.int64), given), self.indptr[given]
+        indices = move(csr.indices.astype(index_type(csr.shape[1]), copy=False), places)
+        return make_csr(offsets(lengths), indices, move(csr.data, places), csr.shape[1])
+
     def resliced(self, starts: Array) -> "Rows":
         if np.array_equal(starts, self.starts):
             return self
-        rank = self.comm.rank
-        return Rows(self.comm, starts, self.fetch(np.arange(starts[rank], starts[rank + 1])))
+        return Rows(self.comm, starts, self.span(*starts[self.comm.rank : self.comm.rank + 2]))
 
     def cuts(self, parts: int) -> Array:
         """Starts for so many parts of about equal entries plus rows, none empty if n allows."""

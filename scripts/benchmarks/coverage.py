@@ -31,15 +31,4 @@ def runs(n: int, tolerances: Sequence[float]) -> Iterator[dict[str, Any]]:
                     warnings.simplefilter("ignore", mp.AccuracyWarning)
                     result = mp.trace(operand, f, rtol=rtol, seed=1000 * number + seed)
                 miss, sampled = abs(result.value - truth), result.colors < result.n
-                yield {"family": family, "f": f, "bar": result.error, "miss": miss, "sampled": sampled}
-
-
-def summary(results: Sequence[dict[str, Any]]) -> dict[str, float]:
-    bars, misses = (np.array([result[key] for result in results]) for key in ("bar", "miss"))
-    return {
-        "runs": len(results),
-        "covered": float(np.mean(misses <= bars)),
-        "median bar / median error": float(np.median(bars) / np.median(misses)),
-        "median of bar / error": float(np.median(bars / np.maximum(misses, 1e-300))),
-        "worst error / bar": float(np.max(misses / bars)),
-    }
+                yield {"family": family, "f": f, "bar": result.error, "miss": float(miss), "sampled": sampled}

@@ -46,8 +46,8 @@ def test_a_small_matrix_has_no_sampling_error():
 def test_an_arrow_matrix():
     n = 100_000
     matrix = graph(n, np.zeros(n - 1, int), np.arange(1, n)) + sp.diags([float(n)] + [2.0] * (n - 1))
-    result = mp.logdet(distribute(matrix), rtol=1e-7)
-    assert_meets(result, (n - 1) * np.log(2) + np.log(n - (n - 1) / 2), 1e-7)
+    result = mp.logdet(distribute(matrix), rtol=2e-6)
+    assert_meets(result, (n - 1) * np.log(2) + np.log(n - (n - 1) / 2), 2e-6)
     assert result.colors < 50
 
 

@@ -40,7 +40,7 @@ def test_results_are_laid_out_like_the_matrix_which_stays_unchanged():
     vector, matrix = mp.diag(A, "inv", shift=2).vector, mp.approx(A, "inv", distance=1, shift=2).matrix
     assert vector.getOwnershipRange() == matrix.getOwnershipRange() == A.getOwnershipRange()
     assert whole(vector) == pytest.approx(dense_function(MATRIX + 2 * sp.eye(24), "inv").diagonal(), rel=1e-3)
-    assert whole(matrix @ vector) == pytest.approx(whole(matrix) @ whole(vector))
+    assert whole(matrix * vector) == pytest.approx(whole(matrix) @ whole(vector))
     assert (whole(A) != MATRIX).nnz == 0
 
 

@@ -1,0 +1,75 @@
+"""imate, CHOLMOD and SciPy's reader, in an environment of their own. Prints the result as JSON."""
+
+import json
+import math
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+import scipy.io
+import scipy.sparse as sp
+from scipy.linalg import eigh_tridiagonal
+
+SHORT_RUN = 60  # samples
+LONGEST_DEGREE = 150
+
+
+def _best_degree(matrix: Any, rtol: float) -> int:
+    """The lowest Lanczos degree whose bias is under half the tolerance."""
+    vector = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[0]) / math.sqrt(matrix.shape[0])
+    before, alpha, beta, values = 0 * vector, [], [0.0], []
+    for _ in range(LONGEST_DEGREE):
+        after = matrix @ vector - beta[-1] * before
+        alpha.append(after @ vector)
+        nodes, vectors = eigh_tridiagonal(alpha, beta[1:])
+        values.append(vectors[0] ** 2 @ np.log(nodes))
+        after -= alpha[-1] * vector
+        beta.append(np.linalg.norm(after))
+        before, vector = vector, after / beta[-1]
+    return 1 + int(np.argmax(np.abs(np.array(values) / values[-1] - 1) < rtol / 2))
+
+
+def imate(matrix: str, rtol: float, really: bool) -> dict[str, Any]:
+    """Unless `really`, the time is that of a short run, scaled by 1/error²."""
+    from imate import logdet
+
+    A = sp.load_npz(matrix)
+    degree, runs = _best_degree(A, rtol), []
+    counts = {"min_num_samples": 10, "max_num_samples": 100_000} if really else dict.fromkeys(("min_num_samples", "max_num_samples"), SHORT_RUN)
+    for seed in range(3 if really else 1):
+        began = time.perf_counter()
+        value, info = logdet(A, method="slq", lanczos_degree=degree, error_rtol=rtol, num_threads=2, seed=seed, return_info=True, **counts)
+        seconds = time.perf_counter() - began
+        runs.append(seconds if really else seconds * (info["error"]["absolute_error"] / abs(rtol * value)) ** 2)
+    return {"seconds": float(np.median(runs)), "degree": degree, "value": float(value)}
+
+
+def cholmod(matrix: str, shifts: list[float]) -> dict[str, Any]:
+    from sksparse.cholmod import analyze
+
+    A = sp.load_npz(matrix).tocsc()
+    began = time.perf_counter()
+    factor, values = analyze(A), []
+    for shift in shifts:
+        factor.cholesky_inplace(A, beta=shift)
+        values.append(float(factor.logdet()))
+    seconds = time.perf_counter() - began
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024
+    return {"seconds": seconds, "values": values, "memory": peak}
+
+
+def mmread(matrix: str) -> dict[str, Any]:
+    times = []
+    for _ in range(5):
+        began = time.perf_counter()
+        scipy.io.mmread(matrix).tocsr()
+        times.append(time.perf_counter() - began)
+    return {"seconds": min(times), "version": scipy.__version__}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
