@@ -262,7 +262,7 @@ def approx(
         rows, found = approximation.approximate(run, function, approximation.Finish(bool(hermitian), drop))
         run.dismiss_team()
         with run.timing("assemble"):
-            matrix = petsc.to_mat(rows, run.owner)
+            matrix = petsc.to_mat(rows, run.owner, consume=True)
         return _result(run, function, found, matrix=matrix)
 
 

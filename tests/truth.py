@@ -36,7 +36,11 @@ def distribute(matrix, comm=WORLD, counts=None):
     csr.sort_indices()
     starts = np.cumsum([0, *(counts or map(len, np.array_split(range(n), comm.size)))])
     mine = csr[starts[comm.rank] : starts[comm.rank + 1]]
-    arrays = mine.indptr.astype(PETSc.IntType), mine.indices.astype(PETSc.IntType), mine.data.astype(PETSc.ScalarType)
+    arrays = (
+        mine.indptr.astype(PETSc.IntType),
+        mine.indices.astype(PETSc.IntType),
+        mine.data.astype(PETSc.ScalarType),
+    )
     return PETSc.Mat().createAIJ(((mine.shape[0], n), (mine.shape[0], n)), csr=arrays, comm=comm)
 
 

@@ -111,7 +111,9 @@ class Planner:
         # What goes beyond the 1/colors of plain sampling falls with distance: exponentially for a good
         # matrix, and like a power for a bad one. This is midway between the two.
         decay = max(2 * math.log(large / small) - math.log(many / few), 0.0)
-        onward = (distance - now.distance) / (far - near) + math.log(colors / now.colors) / math.log(many / few)
+        onward = (distance - now.distance) / (far - near) + math.log(colors / now.colors) / math.log(
+            many / few
+        )
         return now.colors / colors * math.exp(-decay * onward / 2)
 
     def _steps(self, now: Standing, goal: float) -> float | None:
@@ -159,8 +161,17 @@ class Planner:
         # Before a dear move, a cheap look at a farther coloring may find a better one.
         for scout in reversed(moves):
             farther = not scout.stay and scout.colors > 2 * now.colors
-            if best and farther and best.work > TRIVIAL_WORK and self._first_part(now, scout) <= SCOUTING * best.work:
-                return best if best.colors >= scout.colors and best is not exact else replace(scout, work=best.work)
+            if (
+                best
+                and farther
+                and best.work > TRIVIAL_WORK
+                and self._first_part(now, scout) <= SCOUTING * best.work
+            ):
+                return (
+                    best
+                    if best.colors >= scout.colors and best is not exact
+                    else replace(scout, work=best.work)
+                )
         return best
 
     def exact(self, steps: float, goal: float) -> Move:

@@ -168,5 +168,8 @@ class BlockEngine:
         total = total[: self._owned]
         return total if self._parts == 1 else total[::2] + 1j * total[1::2]
 
-    def destroy(self) -> None:
+    def release(self) -> None:
         self._storage.clear()
+
+    def destroy(self) -> None:
+        self.release()

@@ -114,7 +114,11 @@ class MfnEngine:
         result = self._result.getArray(readonly=True)[:, None]
         return (result if self._rows.is_complex or coefficients.dtype.kind == "c" else result.real).copy()
 
-    def destroy(self) -> None:
+    def release(self) -> None:
         self._solver.close()
+        self._steps = 0
+
+    def destroy(self) -> None:
+        self.release()
         for petsc_object in (self._vector, self._result, self._matrix):
             petsc_object.destroy()

@@ -23,4 +23,7 @@ class Engine(Protocol):
     def combine(self, coefficients: Array) -> Array:
         """The combinations of the last batch's bases, a column for each lane; valid until the next call."""
 
+    def release(self) -> None:
+        """Give back the working memory; the next batch takes it again."""
+
     def destroy(self) -> None: ...

@@ -88,7 +88,9 @@ class _Controller:
         decay = self._decays[self.binding]
         pair = 2 * self.heaviest * decay.beyond(distance) if decay else math.inf
         harmless = pair <= 0.25 * goal * self.tolerance[self.binding]
-        return max(2 if harmless else 3 if colors >= MANY_COLORS else 6, math.ceil(formulate.PILOT_VECTORS / colors))
+        return max(
+            2 if harmless else 3 if colors >= MANY_COLORS else 6, math.ceil(formulate.PILOT_VECTORS / colors)
+        )
 
     def _pilot(self) -> _Leg:
         run, request, reduction = self.run, self.run.request, self.reduction

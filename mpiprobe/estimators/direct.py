@@ -43,7 +43,9 @@ def _inverse_norm(comm: Comm, ids: Array, solve: Callable[[Array], Array]) -> fl
 
 def _has_mumps(rows: Rows) -> bool:
     PETSc, _ = petsc.start(rows.comm, rows.is_complex)
-    return PETSc.Sys.hasExternalPackage("mumps") and (not rows.is_complex or petsc.has_complex_scalars(rows.comm))
+    return PETSc.Sys.hasExternalPackage("mumps") and (
+        not rows.is_complex or petsc.has_complex_scalars(rows.comm)
+    )
 
 
 def _by_mumps(rows: Rows, symmetric: bool) -> _Factors:

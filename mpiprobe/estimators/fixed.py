@@ -49,7 +49,7 @@ def probe_once(reduction: Trace, coloring: Coloring, solver: Solver, resume: boo
     run = reduction.run
     stage = begin_stage(reduction, coloring, Formulation(run.matrix), solver, coloring.colors, resume)
     enlist(stage, reduction, coloring, state, {})
-    if not stage.advance(coloring.colors, f"probing with {coloring.colors} colors"):
+    if not stage.advance(coloring.colors, f"probing with {coloring.colors} colors", final=True):
         raise run.out_of_time()
     return stage
 

@@ -23,9 +23,9 @@ from mpiprobe.parallel.together import largest, norm, together
 from mpiprobe.units import show_bytes
 
 SAMPLED_ROWS = 200
-COPIES = 2.3  # the entries are gathered, and then copied into the Mat
+COPIES = 2.2  # the Mat, and the copy that is written to a file
 MOST_ENTRIES = 2**31 - 1
-RENUMBER_CHUNK = 1 << 20
+RENUMBER_CHUNK = 1 << 16
 
 
 class Balls:
@@ -120,7 +120,7 @@ class Pattern(Trace):
         if rows.count < rows.n:
             for begin in range(0, len(indices), RENUMBER_CHUNK):
                 piece = indices[begin : begin + RENUMBER_CHUNK]
-                piece[:] = ids.take(piece)
+                piece[:] = ids.take(piece) if piece.max() >= rows.count else piece + rows.first
         result = rows.holding(make_csr(self._indptr, indices, self._data, rows.n))
         self.run.snapshot = None
         del self._indices, self._data

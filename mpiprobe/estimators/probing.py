@@ -165,10 +165,11 @@ class Stage:
                     batch.block[:, lane] = again.block[:, 0]
         return batch
 
-    def advance(self, total: int, what: str, finish: bool = False) -> bool:
+    def advance(self, total: int, what: str, finish: bool = False, final: bool = False) -> bool:
         """Work until `total` tasks are done, and return True, or until time is up.
 
-        With `finish`, running out of time cuts the steps short but completes the tasks.
+        With `finish`, running out of time cuts the steps short but completes the tasks. If the call
+        is `final`, the engine's memory is freed before the last results are stored.
         """
         run, group = self.run, self.team.group
         self.ledger = Outcome(
@@ -187,6 +188,8 @@ class Stage:
                 run.count_matvecs(self.team)
             if anywhere(run.comm, batch and batch.hurried) and not (run.pause() and finish):
                 return False
+            if final and self.done + size == total:
+                self.team.engine.release()
             self._record(batches, batch)
         run.tell(what, total, total)
         return True

@@ -123,6 +123,20 @@ cdef class Walker:
             counts[at] = self.walk(centers[at], radius, 0)
         return np.asarray(counts)
 
+    cdef unsigned char[::1] repeating_rows(self, int32_t count):
+        """For each node, whether the next is among the first `count` and has its neighbors, each plus one."""
+        cdef unsigned char[::1] repeats = np.zeros(self.ball.shape[0], np.uint8)
+        cdef int64_t i, k, length
+        cdef bint same
+        for i in range(count - 1):
+            length = self.indptr[i + 1] - self.indptr[i]
+            same = self.indptr[i + 2] - self.indptr[i + 1] == length
+            if same:
+                for k in range(self.indptr[i], self.indptr[i + 1]):
+                    same &= self.indices[k + length] == self.indices[k] + 1
+            repeats[i] = same
+        return repeats
+
     def balls(self, int32_t count, int64_t radius, const int64_t[::1] ids, int64_t expected):
         """CSR rows of the nodes within `radius` of the first `count` nodes, each in the order of `ids`."""
         cdef int64_t[::1] indptr = np.zeros(count + 1, np.int64)
@@ -132,11 +146,23 @@ cdef class Walker:
         cdef int64_t size, previous = 0, at, end = 0
         cdef int32_t center
         cdef bint ordered
+        cdef unsigned char[::1] repeats = self.repeating_rows(count)
         for center in range(count):
-            size = self.walk(center, radius, 0)
+            # Inside a stencil, a ball is the last one moved on by a row.
+            size, ordered = previous, center > 0
+            for at in range(end - size, end):
+                ordered &= repeats[out[at]]
+            if not ordered:
+                size = self.walk(center, radius, 0)
             if end + size > out.shape[0]:
                 storage = np.concatenate([storage[:end], np.empty(end // 2 + size, np.int32)])
                 out = storage
+            if ordered:
+                for at in range(end, end + size):
+                    out[at] = out[at - size] + 1
+                end += size
+                indptr[center + 1] = end
+                continue
             # On a stencil, the permutation that sorted the last ball sorts this one too.
             if size != previous:
                 for at in range(size):

@@ -25,7 +25,9 @@ class Group:
         starts = cuts[self.comm.size]
         mine = np.arange(starts[self.comm.rank], starts[self.comm.rank + 1])
         self.rows = Rows(
-            self.comm, starts, rows.resliced(starts).csr if self.count == 1 else rows.span(mine[0], mine[-1] + 1)
+            self.comm,
+            starts,
+            rows.resliced(starts).csr if self.count == 1 else rows.span(mine[0], mine[-1] + 1),
         )
         self.ids = mine if order is None else rows.halo(mine).gather(order)
         self.origin = source.halo(self.ids)

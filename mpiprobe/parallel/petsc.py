@@ -17,6 +17,8 @@ from mpiprobe.parallel.rows import Rows, make_csr
 from mpiprobe.parallel.together import largest
 
 T = TypeVar("T")
+Arrays = tuple[Array, Array, Array]
+SPLIT_CHUNK = 1 << 16
 
 # PETSc's own command-line options, which the command hands over before PETSc starts.
 arguments: list[str] = []
@@ -85,21 +87,49 @@ def destroying(petsc_object: T) -> Iterator[T]:
         petsc_object.destroy()  # type: ignore[attr-defined]
 
 
-def to_mat(rows: Rows, comm: Comm | None = None) -> Mat:
-    """Collective. A new AIJ matrix, on `comm` if it is to outlive the rows' communicator."""
+def _split(indptr: Array, indices: Array, data: Array, first: int, count: int) -> tuple[Arrays, Arrays]:
+    """The entries in a rank's own columns, numbered from 0 and packed in place; and the others."""
+    places, columns, values, kept = [np.empty(0, np.int64)], [indices[:0]], [data[:0]], 0
+    for begin in range(0, len(indices), SPLIT_CHUNK):
+        local, piece = indices[begin : begin + SPLIT_CHUNK] - first, data[begin : begin + SPLIT_CHUNK]
+        if local.min() < 0 or local.max() >= count:
+            outside = (local < 0) | (local >= count)
+            places.append(begin + np.flatnonzero(outside))
+            columns.append(local[outside] + first)
+            values.append(piece[outside])
+            local, piece = local[~outside], piece[~outside]
+        indices[kept : kept + len(local)], data[kept : kept + len(local)] = local, piece
+        kept += len(local)
+    before = np.searchsorted(np.concatenate(places), indptr).astype(indptr.dtype)
+    return (indptr - before, indices[:kept], data[:kept]), (
+        before,
+        np.concatenate(columns),
+        np.concatenate(values),
+    )
+
+
+def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
+    """Collective. A new AIJ matrix, on `comm` if it is to outlive the rows' communicator.
+
+    With `consume`, a square matrix takes over the rows' memory, and leaves them unusable.
+    """
     if rows.is_complex:
         require_complex(rows.comm, "the matrix")
     PETSc, _ = start(rows.comm)
-    csr, columns = rows.csr, rows.csr.shape[1]
+    csr, columns, comm = rows.csr, rows.csr.shape[1], rows.comm if comm is None else comm
     require_index_width(rows.comm, max(rows.n, columns), largest(rows.comm, csr.nnz))
-    owned = rows.count if columns == rows.n else np.diff(even_starts(columns, rows.comm.size))[rows.comm.rank]
+    owned = rows.count if columns == rows.n else np.diff(even_starts(columns, comm.size))[comm.rank]
     arrays = (
         csr.indptr.astype(PETSc.IntType, copy=False),
         csr.indices.astype(PETSc.IntType, copy=False),
         csr.data.astype(PETSc.ScalarType, copy=False),
     )
     sizes = (rows.count, rows.n), (int(owned), columns)
-    mat = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=rows.comm if comm is None else comm)
+    if consume:
+        parts = arrays if comm.size == 1 else _split(*arrays, rows.first, rows.count)
+        mat = PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)
+    else:
+        mat = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     return mat

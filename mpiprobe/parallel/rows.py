@@ -8,7 +8,17 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from mpiprobe.aliases import Array, Comm, Csr
-from mpiprobe.parallel.exchange import Halo, by_rank, even_starts, offsets, route, starts_of, swap, swap_counts, transfer
+from mpiprobe.parallel.exchange import (
+    Halo,
+    by_rank,
+    even_starts,
+    offsets,
+    route,
+    starts_of,
+    swap,
+    swap_counts,
+    transfer,
+)
 from mpiprobe.parallel.together import anywhere, reduced
 
 IMBALANCE = 1.1  # rows are moved only if the busiest rank has this much more than the mean
@@ -150,7 +160,9 @@ class Rows:
         def move(array: Array, ranges: Array) -> Array:
             incoming = swap_counts(comm, ranges[:, 1] - ranges[:, 0])
             arrived = np.empty(incoming.sum(), array.dtype)
-            sends = [(rank, array[low:high]) for rank, (low, high) in enumerate(ranges.tolist()) if low < high]
+            sends = [
+                (rank, array[low:high]) for rank, (low, high) in enumerate(ranges.tolist()) if low < high
+            ]
             transfer(comm, sends, by_rank(arrived, incoming))
             return arrived
 

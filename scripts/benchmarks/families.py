@@ -58,7 +58,9 @@ def _jumping(n: int, rng: Any) -> Sparse:
 
 def _band(n: int, rng: Any) -> Sparse:
     upper = sp.diags([rng.normal(size=n - k) / k for k in (1, 2, 5)], [1, 2, 5])
-    return (upper + upper.T + sp.diags(np.asarray(abs(upper + upper.T).sum(axis=1)).ravel() * 0.9 + 0.6)).tocsr()
+    return (
+        upper + upper.T + sp.diags(np.asarray(abs(upper + upper.T).sum(axis=1)).ravel() * 0.9 + 0.6)
+    ).tocsr()
 
 
 def _squared(matrix: Sparse) -> Sparse:

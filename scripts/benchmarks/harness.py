@@ -26,7 +26,20 @@ def command(ranks: int, *words: Any) -> Report:
 
 def worker(ranks: int, task: str, **arguments: Any) -> Any:
     """A function of worker.py."""
-    return _json(["mpiexec", "-n", ranks, sys.executable, "-m", "mpi4py", "-m", "benchmarks.worker", task, json.dumps(arguments)])
+    return _json(
+        [
+            "mpiexec",
+            "-n",
+            ranks,
+            sys.executable,
+            "-m",
+            "mpi4py",
+            "-m",
+            "benchmarks.worker",
+            task,
+            json.dumps(arguments),
+        ]
+    )
 
 
 def call(ranks: int, name: str, matrix: Any, repeat: int = 3, **options: Any) -> Report:
@@ -37,9 +50,14 @@ def call(ranks: int, name: str, matrix: Any, repeat: int = 3, **options: Any) ->
 @cache
 def _peers_python() -> Path:
     if not (PEERS / "ready").exists():
-        print(f"bench: installing imate, scikit-sparse (needs libsuitesparse-dev) and SciPy into {PEERS}", file=sys.stderr)
+        print(
+            f"bench: installing imate, scikit-sparse (needs libsuitesparse-dev) and SciPy into {PEERS}",
+            file=sys.stderr,
+        )
         subprocess.run([sys.executable, "-m", "venv", "--clear", PEERS], check=True)
-        subprocess.run([PEERS / "bin/pip", "install", "--quiet", "imate", "scikit-sparse<0.5", "scipy"], check=True)
+        subprocess.run(
+            [PEERS / "bin/pip", "install", "--quiet", "imate", "scikit-sparse<0.5", "scipy"], check=True
+        )
         (PEERS / "ready").touch()
     return PEERS / "bin/python"
 
@@ -49,8 +67,16 @@ def peer(task: str, **arguments: Any) -> Any:
     return _json([_peers_python(), "-m", "benchmarks.peers", task, json.dumps(arguments)], threads=2)
 
 
-def show(what: str, value: float, at_least: float | None = None, at_most: float | None = None, detail: str = "") -> None:
-    target = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}" if at_most is not None else ""
+def show(
+    what: str, value: float, at_least: float | None = None, at_most: float | None = None, detail: str = ""
+) -> None:
+    target = (
+        f"at least {at_least:g}"
+        if at_least is not None
+        else f"at most {at_most:g}"
+        if at_most is not None
+        else ""
+    )
     missed = (at_least is not None and value < at_least) or (at_most is not None and value > at_most)
     verdict = f"  [{target}: {'MISSED' if missed else 'met'}]" if target else ""
     print(f"{what}: {value:.3g}{verdict}{'  (' + detail + ')' if detail else ''}", flush=True)

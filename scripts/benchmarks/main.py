@@ -28,7 +28,9 @@ def _stored(folder: Path, name: str, ending: str = ".npz") -> str:
 
 def _unstructured(folder: Path, n: int) -> str:
     """A GMRF on random points of a cube, each joined to its 6 nearest, in random row order."""
-    sp.save_npz(folder / "gmrf.npz", shifted_laplacian(nearest_neighbors(n, np.random.default_rng(0)), 1), False)
+    sp.save_npz(
+        folder / "gmrf.npz", shifted_laplacian(nearest_neighbors(n, np.random.default_rng(0)), 1), False
+    )
     return str(folder / "gmrf.npz")
 
 
@@ -40,12 +42,23 @@ def engines(folder: Path) -> None:
     bandwidth = worker(1, "bandwidth")
     show("memory bandwidth of one core, GB/s", bandwidth / 1e9)
     for name, matrix in (("grid", CUBE), ("unstructured", _unstructured(folder, 1_000_000))):
-        block, mfn = (call(1, "logdet", matrix, repeat, engine=engine, **FIXED) for engine, repeat in (("block", 3), ("mfn", 1)))
+        block, mfn = (
+            call(1, "logdet", matrix, repeat, engine=engine, **FIXED)
+            for engine, repeat in (("block", 3), ("mfn", 1))
+        )
         limit = (24 * block["n"] + 12 * block["nonzeros"] / 16) / bandwidth
         paces = f"{1e3 * _pace(block):.2f} ms and {1e3 * _pace(mfn):.1f} ms a product"
-        show(f"{name}: block over mfn", _pace(mfn) / _pace(block), at_least=8 if name == "grid" else None, detail=paces)
+        show(
+            f"{name}: block over mfn",
+            _pace(mfn) / _pace(block),
+            at_least=8 if name == "grid" else None,
+            detail=paces,
+        )
         show(f"{name}: block's time over the bandwidth limit", _pace(block) / limit)
-    show("unstructured: gain from reordering", _pace(call(1, "logdet", matrix, 1, engine="block", reorder=False, **FIXED)) / _pace(block))
+    show(
+        "unstructured: gain from reordering",
+        _pace(call(1, "logdet", matrix, 1, engine="block", reorder=False, **FIXED)) / _pace(block),
+    )
 
 
 def ranks(folder: Path) -> None:
@@ -54,27 +67,56 @@ def ranks(folder: Path) -> None:
         for size in (1, 2):
             two = call(2, "logdet", CUBE, repeat, engine=engine, group_size=size, **FIXED)["seconds"]
             whole = f"{one['total'] / two['total']:.2f} for the whole call"
-            show(f"{engine}: probing on two ranks, groups of {size}", one["probe"] / two["probe"], at_least=1.6, detail=whole)
-            peak = command(2, "logdet", CUBE, *FIXED_WORDS[:-1], engine, "--group-size", size)["peak_memory_bytes"]
+            show(
+                f"{engine}: probing on two ranks, groups of {size}",
+                one["probe"] / two["probe"],
+                at_least=1.6,
+                detail=whole,
+            )
+            peak = command(2, "logdet", CUBE, *FIXED_WORDS[:-1], engine, "--group-size", size)[
+                "peak_memory_bytes"
+            ]
             show(f"{engine}: GB on a rank, groups of {size}", peak / 1e9, at_most=1)
     for coloring in ("auto", "greedy"):
-        one, two = (call(count, "logdet", CUBE, 7, engine="block", coloring=coloring, **FIXED)["seconds"] for count in (1, 2))
-        show(f"{coloring} coloring over probing", one["color"] / one["probe"], at_most=1, detail=f"{one['color']:.2f} s")
+        one, two = (
+            call(count, "logdet", CUBE, 7, engine="block", coloring=coloring, **FIXED)["seconds"]
+            for count in (1, 2)
+        )
+        show(
+            f"{coloring} coloring over probing",
+            one["color"] / one["probe"],
+            at_most=1,
+            detail=f"{one['color']:.2f} s",
+        )
         show(f"{coloring} coloring on two ranks", one["color"] / two["color"], at_least=1.4)
 
 
 def approx(folder: Path) -> None:
     matrix = f"{SQUARE},shift=1"
-    block, mfn = (call(2, "approx", matrix, f="inv", distance=3, engine=engine)["seconds"] for engine in ("block", "mfn"))
-    show("block over mfn, probing", mfn["probe"] / block["probe"], at_least=4, detail=f"{block['probe']:.2f} s")
-    show("block over mfn, the whole call", mfn["total"] / block["total"], at_least=4, detail=f"{block['total']:.2f} s")
+    block, mfn = (
+        call(2, "approx", matrix, f="inv", distance=3, engine=engine)["seconds"]
+        for engine in ("block", "mfn")
+    )
+    show(
+        "block over mfn, probing", mfn["probe"] / block["probe"], at_least=4, detail=f"{block['probe']:.2f} s"
+    )
+    show(
+        "block over mfn, the whole call",
+        mfn["total"] / block["total"],
+        at_least=4,
+        detail=f"{block['total']:.2f} s",
+    )
     for name, seconds in (("block", block), ("mfn", mfn)):
         show(f"assembly over probing on {name}", seconds["assemble"] / seconds["probe"], at_most=1)
     run = command(2, "approx", matrix, "-f", "inv", "-d", 3, "--engine", "block", "-o", folder / "F.petsc")
     idle = command(2, "logdet", "tridiag", "-d", 1)["peak_memory_bytes"]
     blocks = 2 * 3 * 8 * 16 * run["n"] / run["group_size"]  # three of 16 vectors on each rank
     rest = 2 * (run["peak_memory_bytes"] - idle) - blocks
-    show("memory beyond blocks and interpreters, over the output", rest / (12 * run["output_nonzeros"]), at_most=3)
+    show(
+        "memory beyond blocks and interpreters, over the output",
+        rest / (12 * run["output_nonzeros"]),
+        at_most=3,
+    )
 
 
 def coverage(folder: Path) -> None:
@@ -110,17 +152,39 @@ def reference(folder: Path) -> None:
 
 
 def peers(folder: Path) -> None:
-    def against_imate(name: str, matrix: str, rtol: float, really: bool = False, target: float | None = None) -> None:
-        ours, theirs = call(2, "logdet", matrix, 5 if target else 1, rtol=rtol), peer("imate", matrix=matrix, rtol=rtol, really=really)
+    def against_imate(
+        name: str, matrix: str, rtol: float, really: bool = False, target: float | None = None
+    ) -> None:
+        ours, theirs = (
+            call(2, "logdet", matrix, 5 if target else 1, rtol=rtol),
+            peer("imate", matrix=matrix, rtol=rtol, really=really),
+        )
         times = f"{ours['seconds']['total']:.2f} s; imate {theirs['seconds']:.3g} s at degree {theirs['degree']}, {'run' if really else 'scaled'}"
-        show(f"{name} to {rtol:g}: over imate", theirs["seconds"] / ours["seconds"]["total"], at_least=target, detail=times + ", NOT CONVERGED" * (not ours["converged"]))
+        show(
+            f"{name} to {rtol:g}: over imate",
+            theirs["seconds"] / ours["seconds"]["total"],
+            at_least=target,
+            detail=times + ", NOT CONVERGED" * (not ours["converged"]),
+        )
 
     def against_cholmod(name: str, matrix: str, rtol: float, target: float | None = None) -> None:
-        ours, theirs = call(2, "logdet", matrix, 3 if target else 1, rtol=rtol), peer("cholmod", matrix=matrix, shifts=[0])
+        ours, theirs = (
+            call(2, "logdet", matrix, 3 if target else 1, rtol=rtol),
+            peer("cholmod", matrix=matrix, shifts=[0]),
+        )
         miss = abs(ours["value"] - theirs["values"][0]) / ours["error"]
         times = f"{ours['seconds']['total']:.2f} s; CHOLMOD {theirs['seconds']:.3g} s; error {miss:.2f} of the bar"
-        show(f"{name} to {rtol:g}: over CHOLMOD", theirs["seconds"] / ours["seconds"]["total"], at_least=target, detail=times)
-        show(f"{name}: memory of both ranks over CHOLMOD's", ours["summed_memory"] / theirs["memory"], at_most=target and 0.5)
+        show(
+            f"{name} to {rtol:g}: over CHOLMOD",
+            theirs["seconds"] / ours["seconds"]["total"],
+            at_least=target,
+            detail=times,
+        )
+        show(
+            f"{name}: memory of both ranks over CHOLMOD's",
+            ours["summed_memory"] / theirs["memory"],
+            at_most=target and 0.5,
+        )
 
     cube = _stored(folder, CUBE)
     against_imate("100³, shift 1", cube, 1e-5, target=200)
@@ -128,23 +192,44 @@ def peers(folder: Path) -> None:
     against_cholmod("64³, shift 1", _stored(folder, "laplace:shape=64x64x64,shift=1"), 1e-6, target=10)
     against_imate("100³, shift 0.01", _stored(folder, "laplace:shape=100x100x100,shift=0.01"), 1e-5)
     against_cholmod("64³, shift 0.01", _stored(folder, "laplace:shape=64x64x64,shift=0.01"), 1e-5)
-    for name, matrix in (("1000², shift 0.01", _stored(folder, f"{SQUARE},shift=0.01")), ("3-D GMRF, n = 300,000", _unstructured(folder, 300_000))):
+    for name, matrix in (
+        ("1000², shift 0.01", _stored(folder, f"{SQUARE},shift=0.01")),
+        ("3-D GMRF, n = 300,000", _unstructured(folder, 300_000)),
+    ):
         against_imate(name, matrix, 1e-5)
         against_cholmod(name, matrix, 1e-5)
 
 
 def scale(folder: Path) -> None:
     large = "laplace:shape=250x200x200,shift=1"
-    small, big = (min((command(1, "logdet", name, *FIXED_WORDS) for _ in range(2)), key=lambda run: run["seconds"]["total"]) for name in (CUBE, large))
+    small, big = (
+        min(
+            (command(1, "logdet", name, *FIXED_WORDS) for _ in range(2)),
+            key=lambda run: run["seconds"]["total"],
+        )
+        for name in (CUBE, large)
+    )
 
     def work(run: Report) -> float:
         return sum(seconds for phase, seconds in run["seconds"].items() if phase != "total")
 
     show("time, from n = 10⁶ to 10⁷", work(big) / work(small), at_most=13, detail=f"{work(big):.1f} s")
     show("memory, from n = 10⁶ to 10⁷", big["peak_memory_bytes"] / small["peak_memory_bytes"], at_most=13)
-    for name, matrix in (("gallery", large), ("PETSc file", _stored(folder, large, ".petsc")), ("Matrix Market file", _stored(folder, large, ".mtx"))):
-        one, four = (command(count, "logdet", matrix, *FIXED_WORDS, "--group-size", count)["peak_memory_bytes"] for count in (1, 4))
-        show(f"{name}: memory of one of 4 ranks over one alone", four / one, at_most=0.4, detail=f"{four / 1e9:.2f} GB")
+    for name, matrix in (
+        ("gallery", large),
+        ("PETSc file", _stored(folder, large, ".petsc")),
+        ("Matrix Market file", _stored(folder, large, ".mtx")),
+    ):
+        one, four = (
+            command(count, "logdet", matrix, *FIXED_WORDS, "--group-size", count)["peak_memory_bytes"]
+            for count in (1, 4)
+        )
+        show(
+            f"{name}: memory of one of 4 ranks over one alone",
+            four / one,
+            at_most=0.4,
+            detail=f"{four / 1e9:.2f} GB",
+        )
     huge = command(2, "logdet", "laplace:shape=300x400x250,shift=1", "--rtol", 1e-5)
     detail = f"groups of {huge['group_size']}, {huge['peak_memory_bytes'] / 1e9:.1f} GB a rank, converged: {huge['converged']}"
     show("n = 3·10⁷ to 1e-5, seconds", huge["seconds"]["total"], detail=detail)
@@ -154,8 +239,15 @@ def checkpoints(folder: Path) -> None:
     for name in ("logdet", "diag"):
         words = ("-f", "inv") if name == "diag" else ()
         saving = "--checkpoint", folder / name, "--checkpoint-interval", 5
-        seconds = command(2, name, CUBE, *words, "-d", 9, "--steps", 60, "--engine", "block", *saving)["seconds"]
-        show(f"{name}: share of the run spent saving, every 5 s", seconds["checkpoint"] / seconds["total"], at_most=0.03, detail=f"of {seconds['total']:.0f} s")
+        seconds = command(2, name, CUBE, *words, "-d", 9, "--steps", 60, "--engine", "block", *saving)[
+            "seconds"
+        ]
+        show(
+            f"{name}: share of the run spent saving, every 5 s",
+            seconds["checkpoint"] / seconds["total"],
+            at_most=0.03,
+            detail=f"of {seconds['total']:.0f} s",
+        )
 
 
 def counts(folder: Path) -> None:
@@ -163,41 +255,91 @@ def counts(folder: Path) -> None:
     side, steps = 96, 12
     print("P, G: products, messages, MB sent and MB held by the busiest rank; each as measured / modelled")
     for count, size in ((1, 1), (2, 1), (2, 2), (4, 2), (4, 4), (8, 4), (8, 8), (16, 4), (16, 16)):
-        run = worker(count, "traffic", matrix=f"laplace:shape={side}x{side}x{side},shift=1", group_size=size, distance=6, steps=steps)
+        run = worker(
+            count,
+            "traffic",
+            matrix=f"laplace:shape={side}x{side}x{side},shift=1",
+            group_size=size,
+            distance=6,
+            steps=steps,
+        )
         vectors, neighbors = math.ceil(run["colors"] * size / count), min(size - 1, 2)
-        held = (24 * run["nonzeros"] + 40 * run["n"]) / count + (24 * run["nonzeros"] + (16 * 16 + 50) * run["n"]) / size
+        held = (24 * run["nonzeros"] + 40 * run["n"]) / count + (
+            24 * run["nonzeros"] + (16 * 16 + 50) * run["n"]
+        ) / size
         pairs = [
             (run["matvecs"], run["colors"] * steps),
             (run["messages"], math.ceil(vectors / 16) * steps * neighbors),
             (run["bytes"] / 1e6, 8e-6 * vectors * steps * neighbors * side**2),
             ((run["peak_memory_bytes"] - run["idle_memory"]) / 1e6, held / 1e6),
         ]
-        print(f"{count}, {size}: " + ", ".join(f"{seen:.0f} / {model:.0f}" for seen, model in pairs), flush=True)
+        print(
+            f"{count}, {size}: " + ", ".join(f"{seen:.0f} / {model:.0f}" for seen, model in pairs), flush=True
+        )
 
 
 def reading(folder: Path) -> None:
     rng, n, entries = np.random.default_rng(0), 1_000_000, 10_000_000
     places = np.sort(rng.integers(0, n, entries)), rng.integers(0, n, entries)
     scipy.io.mmwrite(folder / "A.mtx", sp.coo_matrix((rng.normal(size=entries), places[::-1]), shape=(n, n)))
-    for name, path in (("random, by columns", folder / "A.mtx"), ("stencil, by rows", _stored(folder, "laplace:shape=113x113x113,shift=0.1", ".mtx"))):
+    for name, path in (
+        ("random, by columns", folder / "A.mtx"),
+        ("stencil, by rows", _stored(folder, "laplace:shape=113x113x113,shift=0.1", ".mtx")),
+    ):
         ours, theirs = worker(2, "load", matrix=str(path)), peer("mmread", matrix=str(path))
-        show(f"{name}: load over mmread of SciPy {theirs['version']}", ours / theirs["seconds"], at_most=1.5, detail=f"{ours:.2f} s")
+        show(
+            f"{name}: load over mmread of SciPy {theirs['version']}",
+            ours / theirs["seconds"],
+            at_most=1.5,
+            detail=f"{ours:.2f} s",
+        )
 
 
 def likelihoods(folder: Path) -> None:
     values = np.linspace(0.01, 1, 100).tolist()
     many, one = call(2, "sweep", SQUARE, values=values), call(2, "logdet", SQUARE, shift=values[0])
-    show("100 values over the hardest one", many["seconds"]["total"] / one["seconds"]["total"], at_most=1.5, detail=f"{many['seconds']['total']:.2f} s")
+    show(
+        "100 values over the hardest one",
+        many["seconds"]["total"] / one["seconds"]["total"],
+        at_most=1.5,
+        detail=f"{many['seconds']['total']:.2f} s",
+    )
     theirs = peer("cholmod", matrix=_stored(folder, SQUARE), shifts=values)
-    worst = max(abs(row["value"] - truth) / row["error"] for row, truth in zip(many["rows"], theirs["values"], strict=True))
-    show("100 CHOLMOD factorizations over the sweep", theirs["seconds"] / many["seconds"]["total"], detail=f"{theirs['seconds']:.0f} s; worst error {worst:.2f} of the bar")
+    worst = max(
+        abs(row["value"] - truth) / row["error"]
+        for row, truth in zip(many["rows"], theirs["values"], strict=True)
+    )
+    show(
+        "100 CHOLMOD factorizations over the sweep",
+        theirs["seconds"] / many["seconds"]["total"],
+        detail=f"{theirs['seconds']:.0f} s; worst error {worst:.2f} of the bar",
+    )
     for n in (250_000, 1_000_000):
         run = worker(2, "fit", n=n)
         detail = f"phi {run['phi']:.3f} +/- {run['phi_error']:.3f}, probing {run['probing_error']:.4f}, {run['seconds']['total']:.0f} s"
-        show(f"fit at n = {n:,}: bytes on a rank for each nonzero", run["peak_memory_bytes"] / run["nonzeros"], detail=detail)
+        show(
+            f"fit at n = {n:,}: bytes on a rank for each nonzero",
+            run["peak_memory_bytes"] / run["nonzeros"],
+            detail=detail,
+        )
 
 
-SECTIONS = {f.__name__: f for f in (engines, ranks, approx, coverage, reference, peers, scale, checkpoints, counts, reading, likelihoods)}
+SECTIONS = {
+    f.__name__: f
+    for f in (
+        engines,
+        ranks,
+        approx,
+        coverage,
+        reference,
+        peers,
+        scale,
+        checkpoints,
+        counts,
+        reading,
+        likelihoods,
+    )
+}
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(SECTIONS):

@@ -39,12 +39,27 @@ def imate(matrix: str, rtol: float, really: bool) -> dict[str, Any]:
 
     A = sp.load_npz(matrix)
     degree, runs = _best_degree(A, rtol), []
-    counts = {"min_num_samples": 10, "max_num_samples": 100_000} if really else dict.fromkeys(("min_num_samples", "max_num_samples"), SHORT_RUN)
+    counts = (
+        {"min_num_samples": 10, "max_num_samples": 100_000}
+        if really
+        else dict.fromkeys(("min_num_samples", "max_num_samples"), SHORT_RUN)
+    )
     for seed in range(3 if really else 1):
         began = time.perf_counter()
-        value, info = logdet(A, method="slq", lanczos_degree=degree, error_rtol=rtol, num_threads=2, seed=seed, return_info=True, **counts)
+        value, info = logdet(
+            A,
+            method="slq",
+            lanczos_degree=degree,
+            error_rtol=rtol,
+            num_threads=2,
+            seed=seed,
+            return_info=True,
+            **counts,
+        )
         seconds = time.perf_counter() - began
-        runs.append(seconds if really else seconds * (info["error"]["absolute_error"] / abs(rtol * value)) ** 2)
+        runs.append(
+            seconds if really else seconds * (info["error"]["absolute_error"] / abs(rtol * value)) ** 2
+        )
     return {"seconds": float(np.median(runs)), "degree": degree, "value": float(value)}
 
 

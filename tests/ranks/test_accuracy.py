@@ -68,12 +68,17 @@ def test_deflation():
     assert np.linalg.norm(whole(result.vector) - truth.diagonal()) <= result.error
 
 
-@pytest.mark.parametrize("family", ["2-D grid", "jumping coefficients"])
+@pytest.mark.parametrize("family", ["2-D grid", "3-D GMRF"])
 def test_a_diagonal(family):
     matrix = FAMILIES[family](1600, np.random.default_rng(0))
     result, truth = mp.diag(distribute(matrix), "inv", rtol=0.03), np.linalg.inv(matrix.toarray()).diagonal()
     assert result.converged
-    assert result.error / 20 < np.linalg.norm(whole(result.vector) - truth) <= result.error <= 0.03 * result.value
+    assert (
+        result.error / 20
+        < np.linalg.norm(whole(result.vector) - truth)
+        <= result.error
+        <= 0.03 * result.value
+    )
 
 
 def test_an_approximation():
@@ -115,7 +120,9 @@ def test_non_hermitian_and_indefinite_matrices():
     matrix = random_matrix(200, 1, hermitian=False)
     assert_meets(mp.logdet(distribute(matrix), rtol=1e-3), dense_function(matrix, "log").trace().real, 1e-3)
     gapped = lattice(200) + sp.diags([2.5, -1.5, 2.5, 2.5] * 50)
-    assert_meets(mp.trace(distribute(gapped), "sign", rtol=1e-5), dense_function(gapped, "sign").trace(), 1e-5)
+    assert_meets(
+        mp.trace(distribute(gapped), "sign", rtol=1e-5), dense_function(gapped, "sign").trace(), 1e-5
+    )
 
 
 def test_out_of_reach():
@@ -162,7 +169,11 @@ def test_pseudo_determinant(method):
 def test_direct(monkeypatch, seed, mumps):
     if not mumps:
         monkeypatch.setattr("mpiprobe.estimators.direct._has_mumps", lambda rows: False)
-    for matrix in (random_matrix(61, seed), random_matrix(61, seed, margin=-2.1), random_matrix(61, seed, False, margin=-2.1)):
+    for matrix in (
+        random_matrix(61, seed),
+        random_matrix(61, seed, margin=-2.1),
+        random_matrix(61, seed, False, margin=-2.1),
+    ):
         sign, logarithm = np.linalg.slogdet(matrix.toarray())
         result = mp.logdet(distribute(matrix), method="direct")
         assert abs(result.value - logarithm) <= result.error < 1e-8

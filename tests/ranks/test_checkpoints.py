@@ -81,7 +81,8 @@ def files(folder):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"shift": 1e-9}, "matrix differs"), ({"distance": 3}, "distance differs"), ({"f": "log"}, "function")]
+    ("change", "cause"),
+    [({"shift": 1e-9}, "matrix differs"), ({"distance": 3}, "distance differs"), ({"f": "log"}, "function")],
 )
 def test_another_runs_checkpoint_is_refused(folder, change, cause):
     options = {"f": "inv", "distance": 2, "checkpoint": folder}
@@ -93,7 +94,9 @@ def test_another_runs_checkpoint_is_refused(folder, change, cause):
 
 
 @pytest.mark.parametrize("victim", ["checkpoint.json", "*/0.bin"])
-@pytest.mark.parametrize("harm", [lambda raw: raw[:40], lambda raw: raw[:90] + bytes([raw[90] ^ 1]) + raw[91:]])
+@pytest.mark.parametrize(
+    "harm", [lambda raw: raw[:40], lambda raw: raw[:90] + bytes([raw[90] ^ 1]) + raw[91:]]
+)
 def test_damage_is_reported_and_nothing_is_destroyed(folder, victim, harm):
     mp.diag(distribute(GRID), "inv", distance=2, checkpoint=folder)
     if WORLD.rank == 0:

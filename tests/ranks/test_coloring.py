@@ -66,7 +66,9 @@ def test_lattice_colorings_are_valid_or_refused(shape, periodic):
             try:
                 coloring = mp.color(A, distance, coloring=method, grid=shape)
             except mp.InputError:
-                assert (method == "optimal2d" and len(shape) > 2) or (periodic and method in ("hierarchical", "optimal2d"))
+                assert (method == "optimal2d" and len(shape) > 2) or (
+                    periodic and method in ("hierarchical", "optimal2d")
+                )
                 continue
             assert is_valid(matrix, labels_of(coloring), distance), (method, distance)
 

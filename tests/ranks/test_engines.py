@@ -32,7 +32,10 @@ def probed_diagonal(matrix, labels, steps, f):
 def test_every_function_is_plain_arnoldi(engine, f):
     matrix = random_matrix(70, 0)
     labels = first_fit(matrix, 2)
-    truth, options = probed_diagonal(matrix, labels, 3, f), {"distance": 2, "coloring": labels, "engine": engine}
+    truth, options = (
+        probed_diagonal(matrix, labels, 3, f),
+        {"distance": 2, "coloring": labels, "engine": engine},
+    )
     result = mp.trace(distribute(matrix), f, **options)
     assert result.value == pytest.approx(truth.sum(), rel=1e-11)
     assert result.steps == 3
@@ -50,7 +53,12 @@ def test_groups_and_engines_agree_with_one_rank(signs):
         for size in range(1, WORLD.size + 1):
             result = mp.logdet(A, engine=engine, group_size=size, **options)
             assert (result.value, result.group_size) == (pytest.approx(alone.value, rel=1e-12), size)
-            assert abs(whole(mp.approx(A, "inv", engine=engine, group_size=size, **options).matrix) - sparse).max() < 1e-12
+            assert (
+                abs(
+                    whole(mp.approx(A, "inv", engine=engine, group_size=size, **options).matrix) - sparse
+                ).max()
+                < 1e-12
+            )
 
 
 @engines
@@ -90,7 +98,11 @@ def test_non_hermitian(f, steps):
 def test_complex(hermitian, engine):
     need_complex()
     matrix = random_matrix(40, 4, hermitian, is_complex=True)
-    A, truth, options = distribute(matrix), dense_function(matrix, "log"), {"engine": engine, "group_size": WORLD.size}
+    A, truth, options = (
+        distribute(matrix),
+        dense_function(matrix, "log"),
+        {"engine": engine, "group_size": WORLD.size},
+    )
     result = mp.logdet(A, distance=40, steps=30, **options)
     assert complex(result) == pytest.approx(truth.trace(), rel=1e-10)
     assert (result.value_imag is None) == hermitian
@@ -98,7 +110,9 @@ def test_complex(hermitian, engine):
     result = mp.approx(A, "log", distance=6, steps=30, **options)
     assert np.linalg.norm(whole(result.matrix) - truth) < min(0.02, result.error)
     assert complex(mp.logdet(A, method="direct")).real == pytest.approx(truth.trace().real, rel=1e-12)
-    assert np.exp(1j * complex(mp.logdet(A, method="direct")).imag) == pytest.approx(np.exp(1j * truth.trace().imag))
+    assert np.exp(1j * complex(mp.logdet(A, method="direct")).imag) == pytest.approx(
+        np.exp(1j * truth.trace().imag)
+    )
 
 
 @pytest.mark.complex
@@ -115,7 +129,10 @@ def test_a_complex_function_of_a_real_matrix(engine):
 
 def test_long_runs_keep_to_arnoldi():
     matrix = sp.diags(np.geomspace(1, 1e6, 60)) + 0.1 * lattice(60)
-    values = [mp.logdet(distribute(matrix), distance=1, steps=25, engine=engine).value for engine in ("mfn", "block")]
+    values = [
+        mp.logdet(distribute(matrix), distance=1, steps=25, engine=engine).value
+        for engine in ("mfn", "block")
+    ]
     assert values[0] == pytest.approx(values[1], rel=1e-10)
 
 

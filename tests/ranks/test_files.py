@@ -30,9 +30,16 @@ def petsc_load(kind, path):
 @pytest.mark.parametrize("n", [1, 2, 57])
 @pytest.mark.parametrize("ending", [".mtx", ".mtx.gz", ".npz", ".petsc"])
 def test_matrices_round_trip(folder, ending, n):
-    matrix, path = random_matrix(n, n, False, petsc.has_complex_scalars(WORLD) and n > 2), folder / f"A{ending}"
+    matrix, path = (
+        random_matrix(n, n, False, petsc.has_complex_scalars(WORLD) and n > 2),
+        folder / f"A{ending}",
+    )
     writing.write_matrix(petsc.to_rows(distribute(matrix), WORLD), str(path))
-    other = petsc_load("Mat", path) if ending == ".petsc" else (sp.load_npz if ending == ".npz" else scipy.io.mmread)(path)
+    other = (
+        petsc_load("Mat", path)
+        if ending == ".petsc"
+        else (sp.load_npz if ending == ".npz" else scipy.io.mmread)(path)
+    )
     assert (sp.csr_matrix(other) != matrix).nnz == 0
     assert (whole(mp.load(path, symmetry="general")) != matrix).nnz == 0
 
@@ -79,18 +86,31 @@ def test_labels_follow_their_rows(folder):
     WORLD.Barrier()
     A = mp.load(folder / "g", graph="laplacian")
     writing.write_vector(WORLD, A.getDiagonal().array.real, str(folder / "d.csv"), A.getAttr("labels"))
-    assert (folder / "d.csv").read_text().split() == ["node,value", "'=1+1,1.0", "a,3.0", "b,1.0", "c,2.0", "d,1.0"]
+    assert (folder / "d.csv").read_text().split() == [
+        "node,value",
+        "'=1+1,1.0",
+        "a,3.0",
+        "b,1.0",
+        "c,2.0",
+        "d,1.0",
+    ]
 
 
 def test_gallery():
-    assert abs(whole(mp.load("laplace:shape=4x3x5,shift=0.5")) - (6.5 * sp.eye(60) - lattice(4, 3, 5))).max() == 0
+    assert (
+        abs(whole(mp.load("laplace:shape=4x3x5,shift=0.5")) - (6.5 * sp.eye(60) - lattice(4, 3, 5))).max()
+        == 0
+    )
     assert np.array_equal(whole(mp.load("tridiag:n=2,lower=1,diag=2,upper=3")).toarray(), [[2, 3], [1, 2]])
     points = np.mgrid[:7, :7].reshape(2, -1).T
     radii = np.linalg.norm(points[:, None] - points, axis=2)
     assert whole(mp.load("covariance:side=7")).toarray() == pytest.approx(np.maximum(1 - radii / 3, 0) ** 5)
     places = np.random.default_rng(4).random(200)
     near = np.abs(places[:, None] - places) < 0.1
-    assert np.array_equal(whole(mp.load("gmrf:n=200,phi=3,seed=4")).toarray(), np.eye(200) + 3 * (np.diag(near.sum(axis=1)) - near))
+    assert np.array_equal(
+        whole(mp.load("gmrf:n=200,phi=3,seed=4")).toarray(),
+        np.eye(200) + 3 * (np.diag(near.sum(axis=1)) - near),
+    )
 
 
 @pytest.mark.complex

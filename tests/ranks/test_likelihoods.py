@@ -70,7 +70,8 @@ def test_sar_on_real_regions(data, name):
 
 
 @pytest.mark.parametrize(
-    ("n", "hermitian", "options"), [(1500, True, {"rtol": 1e-2}), (60, False, {"rtol": 1e-6}), (300, True, {"distance": 5})]
+    ("n", "hermitian", "options"),
+    [(1500, True, {"rtol": 1e-2}), (60, False, {"rtol": 1e-6}), (300, True, {"distance": 5})],
 )
 def test_gradient(n, hermitian, options):
     matrix = random_matrix(n, 0, hermitian, margin=3)
@@ -92,16 +93,22 @@ def test_a_fixed_coloring_skips_the_set_up_and_is_smooth(monkeypatch):
         monkeypatch.setattr(f"mpiprobe.coloring.{name}", None)
 
     def logdet(phi):
-        return mp.logdet(distribute(eye + phi * L), coloring=coloring, signs=True, steps=20, engine="block").value
+        return mp.logdet(
+            distribute(eye + phi * L), coloring=coloring, signs=True, steps=20, engine="block"
+        ).value
 
-    slope = mp.logdet_gradient(distribute(eye + 0.5 * L), [distribute(L)], coloring=coloring, signs=True, steps=20)
+    slope = mp.logdet_gradient(
+        distribute(eye + 0.5 * L), [distribute(L)], coloring=coloring, signs=True, steps=20
+    )
     assert (logdet(0.5 + 1e-5) - logdet(0.5 - 1e-5)) / 2e-5 == pytest.approx(slope.values[0], rel=1e-7)
 
 
 def test_sample():
     matrix = random_matrix(150, 0)
     noise = randomness.normal(randomness.stream(7, randomness.SAMPLE), np.arange(150))
-    assert whole(mp.sample(distribute(matrix), seed=7)) == pytest.approx(dense_function(matrix, "invsqrt") @ noise, abs=1e-7)
+    assert whole(mp.sample(distribute(matrix), seed=7)) == pytest.approx(
+        dense_function(matrix, "invsqrt") @ noise, abs=1e-7
+    )
     white = whole(mp.sample(distribute(4 * sp.eye(20_000))))
     assert [white.mean(), white.var(), np.mean(white**4)] == pytest.approx([0, 1 / 4, 3 / 16], abs=0.012)
 
@@ -114,9 +121,13 @@ def test_fit(phi, count):
     result, eigenvalues = mp.fit(distribute(L), samples), np.linalg.eigvalsh(L.toarray())
     arrays = np.array([whole(sample) for sample in samples])
     roughness = np.mean([x @ L @ x for x in arrays])
-    best = minimize_scalar(lambda t: t * roughness - np.log1p(t * eigenvalues).sum(), bounds=(0, 100), options={"xatol": 1e-9}).x
+    best = minimize_scalar(
+        lambda t: t * roughness - np.log1p(t * eigenvalues).sum(), bounds=(0, 100), options={"xatol": 1e-9}
+    ).x
     assert result.phi == pytest.approx(best, rel=5e-3)
-    assert result.phi_error == pytest.approx((count / 2 * np.sum((eigenvalues / (1 + best * eigenvalues)) ** 2)) ** -0.5, rel=0.02)
+    assert result.phi_error == pytest.approx(
+        (count / 2 * np.sum((eigenvalues / (1 + best * eigenvalues)) ** 2)) ** -0.5, rel=0.02
+    )
     assert result.probing_error < 0.15 * result.phi_error
     assert abs(result.phi - phi) < 4 * result.phi_error
     assert mp.fit(distribute(L), arrays).phi == result.phi
@@ -124,7 +135,12 @@ def test_fit(phi, count):
 
 @pytest.mark.parametrize(
     ("samples", "cause"),
-    [(np.ones(29), "length 29"), (np.r_[np.ones(29), np.nan], "nan at row 29"), (np.ones(30), "not constant"), ([], "length 0")],
+    [
+        (np.ones(29), "length 29"),
+        (np.r_[np.ones(29), np.nan], "nan at row 29"),
+        (np.ones(30), "not constant"),
+        ([], "length 0"),
+    ],
 )
 def test_bad_samples(samples, cause):
     with pytest.raises(mp.InputError, match=cause):

@@ -44,6 +44,18 @@ def test_results_are_laid_out_like_the_matrix_which_stays_unchanged():
     assert (whole(A) != MATRIX).nnz == 0
 
 
+def test_an_approximation_is_an_ordinary_mat():
+    F = mp.approx(distribute(MATRIX), "inv", distance=2).matrix
+    before, twin = whole(F).toarray(), F.copy()
+    assert whole(F.matMult(twin.transpose())).toarray() == pytest.approx(before @ before.T)
+    if WORLD.rank == 0:
+        F.setValue(0, 23, 5.0)
+        F.setValue(23, 0, 5.0)
+    F.assemble()
+    before[0, 23] = before[23, 0] = 5
+    assert np.array_equal(whole(F).toarray(), before)
+
+
 def test_rounding_asymmetry_counts_as_hermitian():
     matrix = MATRIX.copy()
     matrix.data *= 1 + 2e-16 * np.random.default_rng(0).integers(-2, 3, matrix.nnz)
@@ -54,7 +66,9 @@ def test_rounding_asymmetry_counts_as_hermitian():
     assert not mp.logdet(distribute(matrix), distance=1).hermitian
 
 
-@pytest.mark.parametrize(("matrix", "cause"), [("A.mtx", "mpiprobe.load"), (sp.eye(3, 4), "3 x 4"), (np.ones(3), "two axes")])
+@pytest.mark.parametrize(
+    ("matrix", "cause"), [("A.mtx", "mpiprobe.load"), (sp.eye(3, 4), "3 x 4"), (np.ones(3), "two axes")]
+)
 def test_what_is_no_square_matrix(matrix, cause):
     with pytest.raises(mp.InputError, match=cause):
         mp.logdet(matrix)

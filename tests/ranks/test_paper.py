@@ -43,7 +43,9 @@ def check_row(row, engine):
     if WORLD.rank == 0:
         difference = approximation.toarray() - truth
         for norm, key in (("fro", "approx_error_fro"), (1, "approx_error_1")):
-            assert np.linalg.norm(difference, norm) == pytest.approx(float(row[key]), rel=2e-6, abs=1e-11), row
+            assert np.linalg.norm(difference, norm) == pytest.approx(float(row[key]), rel=2e-6, abs=1e-11), (
+                row
+            )
         assert np.linalg.norm(difference) <= (result.error or np.inf)
 
 
