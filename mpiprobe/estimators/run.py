@@ -46,7 +46,7 @@ class Run:
 
     def __init__(self, request: Request, owner: Comm, comm: Comm, cleanup: ExitStack) -> None:
         self.request, self.owner, self.comm, self._cleanup = request, owner, comm, cleanup
-        self.began = self._saved_at = time.perf_counter()
+        self.began = self._saved_at = self._looked_at = time.perf_counter()
         self.seconds = {"load": 0.0, "color": 0.0, "probe": 0.0}
         self.notes: list[str] = []
         self.matvecs = 0
@@ -144,7 +144,14 @@ class Run:
 
     def must_stop(self) -> bool:
         """Not collective."""
-        return self._listener.heard or self.seconds_left() <= 0
+        return self._is_asked_to_stop() or self.seconds_left() <= 0
+
+    def _is_asked_to_stop(self) -> bool:
+        """By a signal, or by a file. One rank looks for that, once a second, to spare the file system."""
+        if self.checkpoint is not None and not self.comm.rank and time.perf_counter() > self._looked_at + 1:
+            self._looked_at = time.perf_counter()
+            self._listener.heard |= self.checkpoint.take_stop_request()
+        return self._listener.heard
 
     def open_checkpoint(self, command: str, f: Function, **details: Any) -> None:
         request = self.request
@@ -190,7 +197,7 @@ class Run:
         """Between two pieces of work: save if it is due, obey a signal, and return whether time is up."""
         due = time.perf_counter() - self._saved_at >= self.request.checkpoint_interval
         heard, late, due = reduced(
-            self.comm, np.array([self._listener.heard, self.seconds_left() <= 0, due], int)
+            self.comm, np.array([self._is_asked_to_stop(), self.seconds_left() <= 0, due], int)
         )
         if heard or due:
             self.save()

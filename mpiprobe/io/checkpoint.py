@@ -178,6 +178,14 @@ class Checkpoint:
                 begin += rows
         return result
 
+    def take_stop_request(self) -> bool:
+        """Not collective. Whether a file named "stop" was there; it is removed."""
+        try:
+            (self.folder / "stop").unlink()
+        except OSError:
+            return False
+        return True
+
     def close(self) -> None:
         """Not collective."""
         if self._lock is not None:

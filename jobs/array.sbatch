@@ -1,0 +1,32 @@
+#!/usr/bin/env bash
+# sbatch --array=0-2 jobs/array.sbatch A.mtx B.mtx 'B.mtx --shift 0.1' [-- OPTIONS]
+# Task k computes the log-determinant of case k, into array-JOB-k.json. A case is a matrix, perhaps with
+# options of its own. Without --array, one job does the cases in turn.
+#SBATCH --job-name=mpiprobe-array
+#SBATCH --ntasks=2
+#SBATCH --time=04:00:00
+set -euo pipefail
+# SLURM runs a copy of this script, but remembers where the original is.
+script=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\.sbatch\).*/\1/p' | head -1)
+source "$(dirname "$script")/site.sh"
+
+cases=()
+while (($#)) && [[ $1 != -- ]]; do
+    cases+=("$1")
+    shift
+done
+shift || true
+task=${SLURM_ARRAY_TASK_ID:-}
+if ((${task:-0} >= ${#cases[@]})); then
+    echo "array.sbatch: there is no case ${task:-0}; ${#cases[@]} are given, counted from 0" >&2
+    exit 2
+fi
+
+status=0
+for k in ${task:-${!cases[@]}}; do
+    matrix=${cases[k]%% --*}
+    read -ra own <<<"${cases[k]#"$matrix"}"
+    output=array-${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}-$k.json
+    launch "$SLURM_NTASKS" logdet "$matrix" -o "$output" "$@" "${own[@]}" || status=$?
+done
+exit "$status"

@@ -1,0 +1,50 @@
+"""The 95% bar against the truth."""
+
+import numpy as np
+import pytest
+from benchmarks import coverage
+
+import mpiprobe as mp
+
+
+def test_a_quick_cut_of_the_coverage_study():
+    results = [result for result in coverage.runs(1400, [2e-2, 1e-2, 6e-3, 3e-3]) if result["sampled"]]
+    bars, misses = (np.array([result[key] for result in results]) for key in ("bar", "miss"))
+    assert len(results) > 60
+    assert np.mean(misses <= bars) >= 0.92
+    assert np.median(bars) < 10 * np.median(misses)
+
+
+def test_public_matrices(data, reference):
+    quick = ("Trefethen", "bcsstk14", "bcsstm25", "gr_30", "jnlbrng1", "lund_a", "mesh3e1", "nos4", "nos7")
+    for row in reference("matrices.tsv"):
+        f = row["quantity"].split()[-1].replace("logdet", "log")
+        if f == "exp" or (f == "log" and any(name in row["file"] for name in quick)):
+            result = mp.trace(mp.load(data / row["file"]), f, rtol=1e-3)
+            assert result.converged
+            assert abs(result.value - float(row["value"])) <= 2.5 * result.error, row
+        if f == "log":
+            assert mp.logdet(mp.load(data / row["file"]), method="direct").value == pytest.approx(
+                float(row["value"]), rel=1e-8
+            )
+
+
+def test_slow_convergence_is_not_mistaken_for_the_end(data):
+    with pytest.warns(mp.AccuracyWarning):
+        result = mp.logdet(mp.load(data / "spd/ex15.mat"), max_time=4)
+    assert not result.converged
+    assert abs(result.value - 35636.7735119) <= result.error
+
+
+def test_the_papers_method_on_every_public_matrix(data, reference):
+    truths = {
+        row["file"]: float(row["value"]) for row in reference("matrices.tsv") if row["quantity"] == "logdet"
+    }
+    for path in (data / "spd").glob("*.mtx*"):
+        A = mp.load(path)
+        assert mp.logdet(A, distance=1).value == pytest.approx(
+            mp.logdet(A, distance=1, engine="block").value, rel=1e-10
+        )
+        if path.name in ("mesh3e1.mtx", "gr_30_30.mtx", "nos4.mtx"):
+            result = mp.logdet(A, distance=1, steps=100, coloring=np.arange(A.size[0]), engine="block")
+            assert result.value == pytest.approx(truths[f"spd/{path.name}"], rel=1e-10)

@@ -1,0 +1,56 @@
+"""The examples in the manual run, and print what it says they print."""
+
+import re
+import sys
+
+import pytest
+from launching import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"-?\d+\.?\d*(?:e[-+]?\d+)?"
+
+
+def blocks(language):
+    for page in PAGES:
+        found = re.findall(rf"(?ms)^```{language}\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", page.read_text())
+        for number, (code, output) in enumerate(found):
+            yield pytest.param(code, output, id=f"{page.name}-{number}")
+
+
+@pytest.mark.parametrize(("code", "output"), blocks("python"))
+def test_a_program(tmp_path, code, output):
+    ranks = 2 if "mp.load" in code else 1
+    done = run(
+        [sys.executable, "-W", "error::UserWarning", "-m", "mpi4py", "-c", code],
+        ranks,
+        {"OPENBLAS_NUM_THREADS": "1"},
+        tmp_path,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout == output
+
+
+@pytest.mark.parametrize(("transcript", "_"), blocks("console"))
+def test_commands(tmp_path, transcript, _):
+    for line, output in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", transcript):
+        done = run(["bash", "-c", line.replace("scripts/", f"{ROOT}/scripts/")], cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        if output:  # its first line has the result; the others have times
+            shown, printed = output.splitlines()[0], done.stdout.splitlines()[0]
+            assert re.sub(NUMBER, "", shown) == re.sub(NUMBER, "", printed)
+            assert [float(x) for x in re.findall(NUMBER, printed)[:1]] == pytest.approx(
+                [float(x) for x in re.findall(NUMBER, shown)[:1]], rel=1e-4
+            )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_option_is_documented():
+    manual = "".join(page.read_text() for page in PAGES)
+    options = set(re.findall(r'[" ](--[a-z][-a-z]+)"', (ROOT / "mpiprobe/cli/arguments.py").read_text()))
+    assert len(options) > 30
+    assert {option for option in options if option not in manual} == set()
