@@ -17,7 +17,7 @@ def blocks(language):
             yield pytest.param(code, output, id=f"{page.name}-{number}")
 
 
-@pytest.mark.parametrize(("code", "output"), blocks("python"))
+@pytest.mark.parametrize(("code", "output"), list(blocks("python")))
 def test_a_program(tmp_path, code, output):
     ranks = 2 if "mp.load" in code else 1
     done = run(
@@ -30,7 +30,7 @@ def test_a_program(tmp_path, code, output):
     assert done.stdout == output
 
 
-@pytest.mark.parametrize(("transcript", "_"), blocks("console"))
+@pytest.mark.parametrize(("transcript", "_"), list(blocks("console")))
 def test_commands(tmp_path, transcript, _):
     for line, output in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", transcript):
         done = run(["bash", "-c", line.replace("scripts/", f"{ROOT}/scripts/")], cwd=tmp_path)

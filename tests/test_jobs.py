@@ -66,6 +66,7 @@ PartitionName=p Nodes=ALL Default=YES State=UP
 
 class Slurm:
     def __init__(self, home):
+        self.home = home
         self.environment = {
             "SLURM_CONF": str(home / "slurm.conf"),
             "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -87,7 +88,7 @@ class Slurm:
 
     def finish(self, folder):
         wait_for(lambda: not self("squeue", "--noheader"), "the jobs to end", 120)
-        print(*(path.read_text() for path in folder.glob("slurm-*.out")))
+        print(*(path.read_text() for path in (*folder.glob("slurm-*.out"), *self.home.glob("slurmctld.log"))))
 
 
 @pytest.fixture(scope="module")
@@ -173,7 +174,8 @@ def test_the_preemptible_job_requeues_itself(slurm, launcher, tmp_path):
     wait_for(lambda: manifest.exists() and "ledger" in manifest.read_text(), "a checkpoint")
     slurm("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: "PENDING" in slurm("squeue", "--noheader", "--format=%T"), "the requeue")
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    # Sooner than SLURM would, but not within the second in which it revoked the job's credential.
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+2")
     slurm.finish(tmp_path)
     assert "Restarts=1" in slurm("scontrol", "show", "job", job)
     found = result(tmp_path, f"logdet-{job}")

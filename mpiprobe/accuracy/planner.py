@@ -38,7 +38,7 @@ class Costs:
         return steps * self.step() * (2.3 if self.products else 1) + small + 1e5
 
     def growth(self) -> float:
-        """The ratio between the step counts at which a run is checked. On a small matrix, checks cost most."""
+        """The ratio between the step counts at which a run is checked; small matrices check seldom."""
         return 2.0 if self.engine == "mfn" else 1.2 if self.step() > 5e4 else 1.4
 
     def coloring(self, colors: float) -> float:

@@ -10,8 +10,19 @@ from mpiprobe.io.entries import Entries
 from mpiprobe.io.source import Reading, Source, show
 from mpiprobe.kernels.parse import list_starts
 
+_COMMENT = re.compile(rb"(?m)^[ \t]*#.*")
 # The number of regions alone, or as in "0 49 shapefile key".
-HEADER = re.compile(rb"\A\s*(?:(\d{1,18})|0[ \t]+(\d{1,18})(?:[ \t]+(?![-+.\d]+\s)[^\n]*)?)[ \t]*\n")
+HEADER = re.compile(rb"\A\s*(?:(\d{1,18})|0[ \t]+(\d{1,18})((?:[ \t][^\n]*)?))[ \t]*\n")
+
+
+def is_neighbor_file(head: bytes) -> bool:
+    """A table may also begin with a zero and an integer; its next line is then much like its first."""
+    text = _COMMENT.sub(b"", head)
+    if (header := HEADER.match(text)) is None or header[1]:
+        return header is not None
+    if names := header[3].decode("latin-1").split():
+        return not (tables.NUMBER.fullmatch(names[0]) or names[0].startswith("{"))
+    return any(len(line.split()) not in (0, 2) for line in text.split(b"\n")[:-1])
 
 
 def _tokens(text: bytes) -> tuple[Array, Array]:
@@ -85,7 +96,7 @@ def _weights(source: Source, n: int, header_lines: int) -> Entries:
 
 
 def read(source: Source, reading: Reading) -> Entries:
-    text = re.sub(rb"(?m)^[ \t]*#.*", b"", source.text(blowup=40))
+    text = _COMMENT.sub(b"", source.text(blowup=40))
     header = HEADER.match(text)
     if header is None:
         raise source.error("a neighbor file begins with the number of regions", 1)

@@ -50,7 +50,7 @@ def _recognize(source: Source) -> str:
         return "matrix-market"
     if boeing.SIZES.search(text, 0, 2000):
         return "rutherford-boeing"
-    return "neighbors" if neighbors.HEADER.match(re.sub(rb"(?m)^[ \t]*#.*", b"", text)) else "table"
+    return "neighbors" if neighbors.is_neighbor_file(text) else "table"
 
 
 def _inspect(path: str, reading: Reading) -> tuple[Source, str] | None:

@@ -31,6 +31,7 @@ NODE_NAMES = (
 )
 VALUE_NAMES = ("x", "value", "val", "values", "weight", "w", "v", "data")
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+_NETWORKX_DATA = re.compile(r"(?im)\{(?:'weight': ([^,{}]+))?\}[ \t]*$")
 _NO_DATA = re.compile(r'(?m)^(?:[ \t]*"?[%#].*|[ \t,;|"]*|"?sep=."?)$')
 
 
@@ -208,7 +209,7 @@ def read(source: Source, as_indices: bool = False, header_lines: int = 0) -> Tab
         )
     text = _decode(raw).replace("\xa0", " ").replace("\u2212", "-")
     comments = "\n".join(re.findall(r"(?m)^[ \t]*([%#].*)", text[:4096])).lower()
-    text = _NO_DATA.sub("", text)
+    text = _NO_DATA.sub("", _NETWORKX_DATA.sub(r"\1", text) if "{" in text else text)
     try:
         layout = _layout(source, text, extra_columns=bool(re.match(r"%\s*(a?sym|bip)\b", comments)))
         body = text.split("\n", layout.skipped)[-1]

@@ -1,5 +1,6 @@
 import gc
 
+import numpy as np
 import pytest
 from mpi4py import MPI
 from truth import distribute, random_matrix
@@ -26,7 +27,7 @@ def test_a_thousand_calls_leave_nothing_behind():
         mp.diag(A, "exp").vector.destroy()
         mp.approx(A, "inv", distance=0).matrix.destroy()
         with pytest.raises(mp.InputError):
-            mp.logdet(A, distance=1, shift=-0.999 * A.getDiagonal().min()[1])
+            mp.trace(A, lambda x: x * np.nan, distance=1)
 
     def census():
         gc.collect()

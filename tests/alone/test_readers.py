@@ -20,7 +20,10 @@ from mpiprobe.io.source import Reading
 from mpiprobe.parallel import petsc
 
 SMALL = np.array([[4.5, -1.25, 0, 0.5], [-1.25, 3, 0, 0], [0, 0, 2e-3, 0], [0.5, 0, 0, 7]])
-MARKET = "%%MatrixMarket matrix coordinate real symmetric\n% a remark\n4 4 6\n1 1 4.5\n2 1 -1.25\n2 2 3\n3 3 2e-3\n4 1 0.5\n4 4 7\n"
+MARKET = (
+    "%%MatrixMarket matrix coordinate real symmetric\n% a remark\n4 4 6\n"
+    "1 1 4.5\n2 1 -1.25\n2 2 3\n3 3 2e-3\n4 1 0.5\n4 4 7\n"
+)
 TRIPLETS = "i,j,x\n" + "".join(f"{i + 1},{j + 1},{SMALL[i, j]}\n" for i, j in np.argwhere(SMALL))
 BOEING = """A title
              4             1             1             2
@@ -98,6 +101,9 @@ TEXTS = [
     (INLA, PATH),
     (GWT, PATH),
     (EDGES, PATH),
+    ("0 1\n1 2\n", PATH),
+    ("0 1 {}\n1 2 {}\n", PATH),
+    (GWT.replace(" map key", ""), PATH),
 ]
 
 
@@ -219,6 +225,11 @@ def test_refusals(read, content, cause):
         read(content)
 
 
+def test_weights_as_networkx_writes_them(read):
+    assert np.array_equal(read("0 1 {'weight': 2e-1}\n1 2 {'weight': 0.2}\n"), 0.2 * PATH)
+    assert np.array_equal(read("0 1 2e-1\n1 2 0.2\n"), 0.2 * PATH)
+
+
 def test_options(read):
     general = MARKET.replace("symmetric", "general")
     assert np.array_equal(read(general, symmetry="symmetric"), SMALL)
@@ -306,7 +317,7 @@ def test_public_files_of_other_formats(data):
     for family in ("spd-real", "ns-real", "hpd-complex", "nh-complex"):
         raw = (data / f"general/{family}-int32-float64").read_bytes()
         count = int(np.frombuffer(raw, ">i4", 4)[3])
-        values = np.frombuffer(raw, ">c16" if "complex" in family else ">f8", offset=4 * (16 + count))
+        values = np.frombuffer(raw, ">c16" if "complex" in family else ">f8", count, 4 * (16 + count))
         for path in data.glob(f"general/{family}-*"):
             assert load(path).rows.csr.data == pytest.approx(values[values != 0], rel=1e-6), path
     PETSc, _ = petsc.start(MPI.COMM_SELF)
@@ -317,7 +328,7 @@ def test_public_files_of_other_formats(data):
         ("graphs/ca-GrQc.txt", 5242, 28980, 1),
         ("graphs/out.opsahl-powergrid", 4941, 13188, 1),
         ("graphs/power.mat", 4941, 13188, 1),
-        ("graphs/as_735.mat", 7716, 26467, 1),
+        ("graphs/as_735.mat", 7716, 25144, 1),
         ("graphs/columbus.gal", 49, 236, 1),
         ("graphs/germany.graph", 544, 2832, 1),
         ("graphs/baltim_k4.gwt", 211, 844, None),

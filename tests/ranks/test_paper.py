@@ -14,7 +14,8 @@ ENOUGH_STEPS = 40
 @cache
 def problem(name, f):
     matrix = mp.load(name)
-    return matrix, dense_function(whole(matrix), f) if WORLD.rank == 0 else None
+    gathered = whole(matrix)
+    return matrix, dense_function(gathered, f) if WORLD.rank == 0 else None
 
 
 @cache
