@@ -100,9 +100,8 @@ def fsai(matrix: Matrix, whatever_the_cost: bool = False) -> tuple[Matrix, float
         failed = dense.fsai(near.indptr, near.indices, near.data, indptr, near.indices[places], values)
         if failed >= 0:
             raise InputError(
-                f"the matrix is indefinite or singular: its block of row {rows.first + failed}, "
-                "counted from 0, "
-                "and that row's neighbors is not positive definite; a shift may help"
+                f"the matrix is indefinite or singular: its block of row {rows.first + failed}, counted "
+                "from 0, and that row's neighbors is not positive definite; a shift may help"
             )
     factor = rows.holding(make_csr(indptr, rows.csr.indices[places], values, rows.n))
     most_work = None if whatever_the_cost else FSAI_FILL * matrix.nonzeros

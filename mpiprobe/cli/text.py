@@ -110,8 +110,7 @@ def _headline(command: str, report: Report) -> list[str]:
     if command == "fit":
         return [
             f"phi = {_rounded(report['phi'], report['phi_error'])} +/- {_error(report['phi_error'])}  "
-            "(standard error, "
-            f"from {_count(report['samples'], 'sample')}; probing adds "
+            f"(standard error, from {_count(report['samples'], 'sample')}; probing adds "
             f"{report['probing_error'] or math.inf:.2g})"
         ]
     if command == "color":

@@ -110,10 +110,9 @@ class Colorist:
         widest = np.flatnonzero((np.abs(graph.csr.indices - rows) if spans is None else spans) == width)
         entry = (int(rows[widest[0]]), int(graph.csr.indices[widest[0]])) if len(widest) else None
         raise InputError(
-            "the matrix is not banded: even with reordering, the entry "
-            f"{first_found(self.comm, entry)} or its "
-            f"mirror image, counted from 0, is {width} from the diagonal in {self.matrix.n} rows; "
-            "use the coloring auto or greedy"
+            f"the matrix is not banded: even with reordering, the entry {first_found(self.comm, entry)} or "
+            f"its mirror image, counted from 0, is {width} from the diagonal in {self.matrix.n} rows; use "
+            "the coloring auto or greedy"
         )
 
     def _formula(self, method: str, distance: int) -> structured.Formula:

@@ -46,9 +46,8 @@ def _require_valid(matrix: Matrix, coloring: Coloring, distance: int) -> None:
     refuse_any(
         matrix.comm,
         f"the coloring is not valid at distance {distance}: rows {row} and {graph.first + others[0]}, "
-        "counted "
-        f"from 0, share a color and are {apart[others[0]]:.0f} apart; make one with mpiprobe color -d "
-        f"{distance}"
+        f"counted from 0, share a color and are {apart[others[0]]:.0f} apart; make one with mpiprobe color "
+        f"-d {distance}"
         if len(others)
         else None,
     )

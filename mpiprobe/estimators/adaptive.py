@@ -325,9 +325,8 @@ class _Controller:
             met, kind = False, "estimate"
             run.warn(
                 f"after {self.spectrum.steps} Lanczos steps it is still open whether the matrix is "
-                "singular, and "
-                "the error assumes that it is not; a shift, more time, or logdet's method direct "
-                "would settle it"
+                "singular, and the error assumes that it is not; a shift, more time, or logdet's method "
+                "direct would settle it"
             )
         elif not met:
             run.warn(f"the accuracy was not reached: {self._advice(near_zero, now)}")

@@ -59,10 +59,8 @@ class Balls:
             fits, fails = (middle, fails) if largest(comm, self.entries(middle)) <= most else (fits, middle)
         raise InputError(
             f"at distance {self.distance} a rank would hold about {entries:,.0f} entries of the "
-            "approximation, in "
-            f"{show_bytes(COPIES * entry_bytes * entries)} of memory, and {show_bytes(room)} is free; "
-            "the largest "
-            f"distance that fits is {fits}, or use more nodes"
+            f"approximation, in {show_bytes(COPIES * entry_bytes * entries)} of memory, and "
+            f"{show_bytes(room)} is free; the largest distance that fits is {fits}, or use more nodes"
         )
 
 

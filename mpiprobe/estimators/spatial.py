@@ -35,9 +35,8 @@ def row_normalized(neighbors: Matrix) -> tuple[Matrix, bool]:
     bad = np.flatnonzero((rows.csr.data.real < 0) | (rows.csr.data.imag != 0))
     refuse_any(
         comm,
-        f"the form sar needs weights from 0, and row {rows.first + entry_rows(rows.csr)[bad[0]]}, "
-        "counted from 0, "
-        f"has {rows.csr.data[bad[0]]:g}; for a matrix to be taken as it is, use the form scale"
+        f"the form sar needs weights from 0, and row {rows.first + entry_rows(rows.csr)[bad[0]]}, counted "
+        f"from 0, has {rows.csr.data[bad[0]]:g}; for a matrix to be taken as it is, use the form scale"
         if len(bad)
         else None,
     )

@@ -115,10 +115,9 @@ def _storage(source: Source, entries: Entries, asked: str | None, below: int, ab
         and bool(below) != bool(above)
     ):
         raise source.error(
-            f"all entries are in the {'lower' if below else 'upper'} triangle, but the file is not "
-            "marked symmetric. "
-            "Give --symmetry symmetric if it is half of a symmetric matrix, or --symmetry general if "
-            "it is triangular"
+            f"all entries are in the {'lower' if below else 'upper'} triangle, but the file is not marked "
+            "symmetric. Give --symmetry symmetric if it is half of a symmetric matrix, or --symmetry "
+            "general if it is triangular"
         )
     if (asked or storage) != "general" and not square:
         raise source.error(f"a {entries.shape[0]} x {entries.shape[1]} matrix cannot be {asked or storage}")

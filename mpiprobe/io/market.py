@@ -80,9 +80,8 @@ def _read_header(source: Source) -> _Header:
     header = _Header(shape, listed, axes * (layout == "coordinate"), REALS[field], storage, number)
     if not source.is_packed and 2 * (header.indices + header.reals) * listed > source.size + 1:
         raise source.error(
-            f"the header declares {listed:,} entries, more than its {source.size:,} bytes hold; it is "
-            "cut off, "
-            "or the entry count is wrong",
+            f"the header declares {listed:,} entries, more than its {source.size:,} bytes hold; it is cut "
+            "off, or the entry count is wrong",
             number,
         )
     return header
@@ -218,9 +217,8 @@ def read(source: Source, comm: Comm, reading: Reading) -> Entries:
     pieces, lines, found = reader(source, header, comm)
     if found < header.records:
         raise source.error(
-            f"the file ends after {found:,} entries, and the header declares {header.records:,}; it "
-            "is cut off, "
-            "or the entry count is wrong",
+            f"the file ends after {found:,} entries, and the header declares {header.records:,}; it is cut "
+            "off, or the entry count is wrong",
             header.lines + lines,
         )
     kinds = [index_type(max(header.shape))] * 2 + [complex if header.reals == 2 else float]

@@ -174,9 +174,8 @@ class Source:
     def require_room(self, needed: float) -> None:
         if needed > memory.NEGLIGIBLE and needed > (room := memory.room_here()):
             raise self.error(
-                f"reading it on one rank needs about {show_bytes(needed)} of memory, and "
-                f"{show_bytes(room)} is "
-                "free; Matrix Market and PETSc binary files are read by all ranks together"
+                f"reading it on one rank needs about {show_bytes(needed)} of memory, and {show_bytes(room)} "
+                "is free; Matrix Market and PETSc binary files are read by all ranks together"
             )
 
     def text(self, blowup: float) -> bytes:

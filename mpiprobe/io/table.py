@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -35,11 +36,14 @@ _NETWORKX_DATA = re.compile(r"(?im)\{(?:'weight': ([^,{}]+))?\}[ \t]*$")
 _NO_DATA = re.compile(r'(?m)^(?:[ \t]*"?[%#].*|[ \t,;|"]*|"?sep=."?)$')
 
 
-def _decode(text: bytes) -> str:
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
+def _decode(raw: bytes) -> str:
+    """UTF-8, with any bytes that are not taken as Windows-1252; and one spelling for each accent."""
+    text = re.sub(
+        "[\udc80-\udcff]+",
+        lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", errors="backslashreplace"),
+        raw.decode(errors="surrogateescape"),
+    )
+    return unicodedata.normalize("NFC", text)
 
 
 def _split(text: str, delimiter: str) -> list[list[str]]:
@@ -131,9 +135,8 @@ def _layout(source: Source, text: str, extra_columns: bool) -> _Layout:
     columns = columns[:3] if extra_columns else columns
     if not 2 <= len(columns) <= 3 or max(columns) >= width:
         raise source.error(
-            "this is no format that mpiprobe reads: a table has two columns of nodes and perhaps one "
-            "of values, "
-            f"and {show(sample[start][1])} has {width}; docs/formats.md lists the formats",
+            "this is no format that mpiprobe reads: a table has two columns of nodes and perhaps one of "
+            f"values, and {show(sample[start][1])} has {width}; docs/formats.md lists the formats",
             sample[start][0] + 1,
         )
     return _Layout(sample[start][0], delimiter, width, columns, names)
@@ -161,7 +164,7 @@ def _plain(body: bytes, layout: _Layout) -> tuple[Array, Array, Array | None] | 
 
 def _values(tokens: list[bytes], delimiter: str) -> Array:
     text = b"\n".join(tokens)
-    if b"," not in text:
+    if text.count(b",") <= text.count(b"."):  # the rarer mark is the fault
         return records.column(tokens, False)
     if delimiter in ",\t" and not re.search(rb"(?m),(?!\d{3}$)|^[-+]?(0|\d{4,}),", text):
         at = text.count(b"\n", 0, text.index(b","))

@@ -206,6 +206,7 @@ def test_round_trips(read, seed):
         (TRIPLETS.replace("0.5", "NA", 1), "line 4.*not finite"),
         (TRIPLETS.replace("2,2,3.0", "2,,3.0"), "line 6: a value is missing"),
         ('i,j,x\n1,1,"1,250"\n2,2,3\n', "line 2.*decimals or thousands"),
+        ('i,j,x\n1,1,4.5\n2,2,"1,200.5"\n', "line 3: '1,200.5'"),
         ("4,1,0\n1,4,1\n0,1,4\n", "dense"),
         ("Dear colleague, here is the matrix\nthat you asked me for last week.\n", "line 2|no format"),
         ("% bip unweighted\n1 1\n", "bipartite"),
@@ -228,6 +229,11 @@ def test_refusals(read, content, cause):
 def test_weights_as_networkx_writes_them(read):
     assert np.array_equal(read("0 1 {'weight': 2e-1}\n1 2 {'weight': 0.2}\n"), 0.2 * PATH)
     assert np.array_equal(read("0 1 2e-1\n1 2 0.2\n"), 0.2 * PATH)
+
+
+def test_one_label_in_several_spellings(read):
+    for spelling in ("e\u0301".encode(), "é".encode("latin-1")):
+        assert np.array_equal(read("a é\nü ".encode() + spelling + b"\n"), PATH)
 
 
 def test_options(read):
