@@ -10,6 +10,7 @@ from mpiprobe.units import show_bytes, show_seconds
 
 Report = dict[str, Any]
 _KINDS = {"confidence95": "95% confidence", "bound": "bound", "estimate": "estimate"}
+_PRECONDITIONERS = {"diagonal": "diagonal scaling", "fsai": "FSAI"}
 _NAMES = {
     "logdet": "log det A",
     "trace": "tr {}(A)",
@@ -147,7 +148,8 @@ def _method(report: Report) -> list[str]:
     parts = ["one color a row" if report["coloring"] == "exact" else colors]
     parts += [_count(report["replicates"], "replicate")] * (report["replicates"] > 1)
     parts += [f"{'' if report['converged'] is None else 'up to '}{_count(report['steps'], 'step')}"]
-    parts += [f"with {report['preconditioner']}"] * (report["preconditioner"] not in (None, "none"))
+    if (preconditioner := report["preconditioner"]) not in (None, "none"):
+        parts.append(f"with {_PRECONDITIONERS.get(preconditioner, preconditioner)}")
     work = f"{_count(report['matvecs'], 'product')} on {report['engine']}, {_count(report['ranks'], 'rank')}"
     return [f"  probing  {', '.join(parts)}", f"  work     {work} in groups of {report['group_size']}"]
 
@@ -159,11 +161,7 @@ def summary(command: str, report: Report) -> str:
         f"{show_bytes(report['peak_memory_bytes'])} a rank"
     )
     if report["output"] is not None:
-        size = (
-            f", {_count(report['output_nonzeros'], 'entry').replace('entrys', 'entries')}"
-            if command == "approx"
-            else ""
-        )
+        size = f", {_count(report['output_nonzeros'], 'nonzero')}" if command == "approx" else ""
         lines.append(f"  output   {report['output']}{size}")
     elif command in ("diag", "approx"):
         lines.append("  output   none; name a file with -o")

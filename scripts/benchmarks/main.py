@@ -34,6 +34,14 @@ def _unstructured(folder: Path, n: int) -> str:
     return str(folder / "gmrf.npz")
 
 
+def _total(report: Report) -> float:
+    return report["seconds"]["total"]
+
+
+def _unconverged(report: Report) -> str:
+    return "" if report["converged"] else ", NOT CONVERGED"
+
+
 def _pace(report: Report) -> float:
     return report["seconds"]["probe"] / report["matvecs"]
 
@@ -145,7 +153,7 @@ def reference(folder: Path) -> None:
         error = math.inf if run["error"] is None else run["error"]
         miss = abs(complex(run["value"], run.get("value_imag", 0)) - truth) / error
         converged, worst = converged + (f == "log" and run["converged"]), max(worst, miss)
-        state = f"bar {error / abs(truth):.1e} in {run['seconds']['total']:.1f} s{'' if run['converged'] else ', not converged'}"
+        state = f"bar {error / abs(truth):.1e} in {_total(run):.1f} s" + _unconverged(run)
         show(f"{row['file']} {f}: error over its bar", miss, detail=state)
     show("log-determinants that converge", converged, at_least=13)
     show("worst error over its bar", worst, at_most=2.5)
@@ -159,12 +167,12 @@ def peers(folder: Path) -> None:
             call(2, "logdet", matrix, 5 if target else 1, rtol=rtol),
             peer("imate", matrix=matrix, rtol=rtol, really=really),
         )
-        times = f"{ours['seconds']['total']:.2f} s; imate {theirs['seconds']:.3g} s at degree {theirs['degree']}, {'run' if really else 'scaled'}"
+        times = f"{_total(ours):.2f} s; imate {theirs['seconds']:.3g} s at degree {theirs['degree']}"
         show(
             f"{name} to {rtol:g}: over imate",
-            theirs["seconds"] / ours["seconds"]["total"],
+            theirs["seconds"] / _total(ours),
             at_least=target,
-            detail=times + ", NOT CONVERGED" * (not ours["converged"]),
+            detail=times + (", run" if really else ", scaled") + _unconverged(ours),
         )
 
     def against_cholmod(name: str, matrix: str, rtol: float, target: float | None = None) -> None:
@@ -173,12 +181,12 @@ def peers(folder: Path) -> None:
             peer("cholmod", matrix=matrix, shifts=[0]),
         )
         miss = abs(ours["value"] - theirs["values"][0]) / ours["error"]
-        times = f"{ours['seconds']['total']:.2f} s; CHOLMOD {theirs['seconds']:.3g} s; error {miss:.2f} of the bar"
+        times = f"{_total(ours):.2f} s; CHOLMOD {theirs['seconds']:.3g} s; error {miss:.2f} of the bar"
         show(
             f"{name} to {rtol:g}: over CHOLMOD",
-            theirs["seconds"] / ours["seconds"]["total"],
+            theirs["seconds"] / _total(ours),
             at_least=target,
-            detail=times,
+            detail=times + _unconverged(ours),
         )
         show(
             f"{name}: memory of both ranks over CHOLMOD's",
@@ -205,7 +213,7 @@ def scale(folder: Path) -> None:
     small, big = (
         min(
             (command(1, "logdet", name, *FIXED_WORDS) for _ in range(2)),
-            key=lambda run: run["seconds"]["total"],
+            key=_total,
         )
         for name in (CUBE, large)
     )
@@ -231,8 +239,8 @@ def scale(folder: Path) -> None:
             detail=f"{four / 1e9:.2f} GB",
         )
     huge = command(2, "logdet", "laplace:shape=300x400x250,shift=1", "--rtol", 1e-5)
-    detail = f"groups of {huge['group_size']}, {huge['peak_memory_bytes'] / 1e9:.1f} GB a rank, converged: {huge['converged']}"
-    show("n = 3·10⁷ to 1e-5, seconds", huge["seconds"]["total"], detail=detail)
+    detail = f"groups of {huge['group_size']}, {huge['peak_memory_bytes'] / 1e9:.1f} GB a rank"
+    show("n = 3·10⁷ to 1e-5, seconds", _total(huge), detail=detail + _unconverged(huge))
 
 
 def checkpoints(folder: Path) -> None:
@@ -300,9 +308,9 @@ def likelihoods(folder: Path) -> None:
     many, one = call(2, "sweep", SQUARE, values=values), call(2, "logdet", SQUARE, shift=values[0])
     show(
         "100 values over the hardest one",
-        many["seconds"]["total"] / one["seconds"]["total"],
+        _total(many) / _total(one),
         at_most=1.5,
-        detail=f"{many['seconds']['total']:.2f} s",
+        detail=f"{_total(many):.2f} s",
     )
     theirs = peer("cholmod", matrix=_stored(folder, SQUARE), shifts=values)
     worst = max(
@@ -311,16 +319,16 @@ def likelihoods(folder: Path) -> None:
     )
     show(
         "100 CHOLMOD factorizations over the sweep",
-        theirs["seconds"] / many["seconds"]["total"],
+        theirs["seconds"] / _total(many),
         detail=f"{theirs['seconds']:.0f} s; worst error {worst:.2f} of the bar",
     )
     for n in (250_000, 1_000_000):
         run = worker(2, "fit", n=n)
-        detail = f"phi {run['phi']:.3f} +/- {run['phi_error']:.3f}, probing {run['probing_error']:.4f}, {run['seconds']['total']:.0f} s"
+        detail = f"phi {run['phi']:.3f} +/- {run['phi_error']:.3f}, probing {run['probing_error']:.4f}"
         show(
             f"fit at n = {n:,}: bytes on a rank for each nonzero",
             run["peak_memory_bytes"] / run["nonzeros"],
-            detail=detail,
+            detail=f"{detail}, {_total(run):.0f} s",
         )
 
 
