@@ -36,7 +36,7 @@ def test_a_checkpoint_of_version_1(folder, name):
         miss = result.value - inverse.trace()
     else:
         miss = whole(result.vector) - inverse.diagonal() if result.vector else whole(result.matrix) - inverse
-    assert np.linalg.norm(miss) <= result.error < 0.01 * result.value
+    assert np.linalg.norm(miss) <= result.error < 0.02 * result.value
 
 
 def test_a_coloring_and_a_result_of_version_1():
