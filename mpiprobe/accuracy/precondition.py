@@ -15,7 +15,7 @@ from mpiprobe.matrix import Matrix
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.exchange import offsets
 from mpiprobe.parallel.graph import neighborhood
-from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
+from mpiprobe.parallel.rows import Rows, distinct, entry_rows, make_csr
 from mpiprobe.parallel.together import largest, reduced, smallest, together
 
 FSAI_ROW = 48  # the most entries in a row of G
@@ -65,7 +65,7 @@ def _multiply(left: Rows, right: Rows, most_work: float | None) -> Rows | None:
     local, ghosts = left.localized()
     needed = right.fetch(np.concatenate([left.ids, ghosts]))
     # SciPy's product keeps an array as long as a row, so the columns are renumbered for it.
-    columns, places = np.unique(needed.indices, return_inverse=True)
+    columns, places = distinct(needed.indices)
     product = local @ make_csr(needed.indptr, places, needed.data, len(columns))
     product.sort_indices()
     return left.holding(make_csr(product.indptr, columns[product.indices], product.data, left.n))

@@ -101,12 +101,15 @@ class _Painter:
 
     def paint_in_parallel(self, boundary: Array) -> None:
         # Ranks 2k and 2k + 1 work away from their common border: fronts that meet cost colors.
-        order = np.arange(self.count, dtype=np.int32)[:: 1 if self.comm.rank % 2 else -1]
-        shared, early = boundary[order], np.arange(self.count) < self.count // 2
-        self.paint_in_turns(order[shared & early])
+        forward = bool(self.comm.rank % 2)
+        shared, inner = (
+            np.flatnonzero(part)[:: 1 if forward else -1].astype(np.int32) for part in (boundary, ~boundary)
+        )
+        early = (shared < self.count // 2) == forward
+        self.paint_in_turns(shared[early])
         with together(self.comm):
-            self.paint(order[~shared])
-        self.paint_in_turns(order[shared & ~early])
+            self.paint(inner)
+        self.paint_in_turns(shared[~early])
 
     def paint_in_row_order(self, enough: float) -> bool:
         """First fit, rank after rank, until it has used `enough` colors. Returns whether it finished."""

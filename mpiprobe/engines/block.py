@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from mpiprobe.aliases import Array, Csr
 from mpiprobe.engines.projection import BREAKDOWN, Tridiagonal
 from mpiprobe.engines.protocol import Fill
-from mpiprobe.kernels.recurrence import Operator, aligned_zeros, vector_bits, widths
+from mpiprobe.kernels.recurrence import Operator, aligned_zeros, blend, vector_bits, widths
 from mpiprobe.parallel.exchange import offsets
 from mpiprobe.parallel.rows import Rows, entry_rows
 from mpiprobe.parallel.together import reduced
@@ -56,7 +56,7 @@ def _ghost_operator(csr: Csr, bits: int) -> Operator | None:
 
 
 class BlockEngine:
-    """Keeps two blocks, whatever the steps. For f(A)v it runs the recurrence a second time.
+    """Keeps two blocks, whatever the steps. For f(A)v it runs most of the recurrence a second time.
 
     A complex Hermitian matrix runs as the real symmetric one of twice its order.
     """
@@ -80,6 +80,7 @@ class BlockEngine:
         self._operator = Operator(csr.indptr.astype(np.int64), indices, csr.data, *_visit(csr), bits)
         self._ghost_operator = _ghost_operator(csr, bits)
         self._storage: dict[str, Array] = {}
+        self._last_two: tuple[Array, Array] | None = None
 
     def _block(self, name: str, width: int) -> Array:
         # Pages cost nothing until touched, and are touched once for all batches.
@@ -127,8 +128,9 @@ class BlockEngine:
         live, steps, peak = first_squares > 0, np.ones(width, np.int64), np.abs(alpha)
         inverse, inverse_before = live / np.sqrt(first_squares + ~live), np.zeros(width)
         alphas, betas, beta = [alpha], [], np.zeros(width)
-        self._history: list[tuple[Array, Array]] = []
-        self._first_inverse = inverse
+        self._recurrences: list[Array] = []
+        self._inverses = [inverse]
+        self._last_two = None
         for target in schedule:
             while len(alphas) < target and live.any():
                 factors[0] = inverse / scale
@@ -146,30 +148,45 @@ class BlockEngine:
                 steps += live
                 alphas.append(alpha)
                 betas.append(beta)
-                self._history.append((factors[:3].copy(), inverse))
+                self._recurrences.append(factors[:3].copy())
+                self._inverses.append(inverse)
+                self._last_two = x, y
                 x, y = y, x
             diagonal, beside = np.array(alphas).T, np.array([*betas, np.zeros(width)]).T
             yield Tridiagonal(first_squares, steps, ~live, diagonal, beside).head(target, slice(lanes))
 
-    def combine(self, coefficients: Array) -> Array:
-        if coefficients.dtype.kind == "c":
-            return self.combine(coefficients.real).copy() + 1j * self.combine(coefficients.imag)
-        x, y = self._start()
-        width = x.shape[1]
-        weights = np.pad(coefficients.T, ((0, 0), (0, width - self._lanes)))
-        sums, factors, total = aligned_zeros(2, width), aligned_zeros(4, width), self._block("total", width)
-        np.multiply(x, weights[0] * self._first_inverse, out=total)
-        for weight, (recurrence, inverse) in zip(weights[1:], self._history, strict=False):
-            factors[:3], factors[3] = recurrence, weight * inverse
-            self._operator.step(x, y, factors, sums, total)
+    def _add_first(self, total: Array, weights: Array) -> None:
+        """Make the first basis vectors again, and add them to `total` two at a time."""
+        (x, y), width = self._start(), total.shape[1]
+        sums, factors = aligned_zeros(2, width), aligned_zeros(5, width)
+        if len(weights) == 1:
+            blend(total, np.ones(width), total, weights[0], x)
+        for k in range(1, len(weights)):
+            factors[:3], factors[3], factors[4] = self._recurrences[k - 1], k % 2 * weights[k - 1], weights[k]
+            self._operator.step(x, y, factors, sums, total if k % 2 or k + 1 == len(weights) else None)
             self._exchange(y)
             self.matvecs += self._lanes
             x, y = y, x
+
+    def combine(self, coefficients: Array) -> Array:
+        if coefficients.dtype.kind == "c":
+            return self.combine(coefficients.real).copy() + 1j * self.combine(coefficients.imag)
+        (count, width), left = np.shape(self._inverses), coefficients.shape[1]
+        weights = np.pad(coefficients.T, ((0, count - left), (0, width - self._lanes))) * self._inverses
+        total = self._block("total", width)
+        if self._last_two is None:
+            total[:] = 0.0
+        else:  # they are still in the blocks, and need not be made again
+            blend(total, weights[-2], self._last_two[0], weights[-1], self._last_two[1])
+            left, self._last_two = min(left, count - 2), None
+        if left:
+            self._add_first(total, weights[:left])
         total = total[: self._owned]
         return total if self._parts == 1 else total[::2] + 1j * total[1::2]
 
     def release(self) -> None:
         self._storage.clear()
+        self._last_two = None
 
     def destroy(self) -> None:
         self.release()

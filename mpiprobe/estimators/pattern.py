@@ -89,7 +89,9 @@ class Pattern(Trace):
                 self._indptr, self._indices = balls.walker.balls(
                     rows.count, balls.distance, self._ids, expected
                 )
-                self._data = np.zeros(len(self._indices), complex if self.is_complex else float)
+                # Probing sets every entry; only a checkpoint sees them before that.
+                allocate = np.empty if self.run.checkpoint is None else np.zeros
+                self._data = allocate(len(self._indices), complex if self.is_complex else float)
         del self._balls
         return probes
 

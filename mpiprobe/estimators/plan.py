@@ -89,7 +89,7 @@ def plan(run: Run, f: Function, target: Target, ranks: int, group_size: int | No
         vectors = replicates * coloring.colors
         job = Job(engine, vectors, steps, products, output + INTERPRETER_BYTES + 40 * matrix.nonzeros / ranks)
         size, width = job.layout(matrix, ranks, room, group_size) or (min(ranks, matrix.n), 1)
-        matvecs = vectors * (2 * steps - 1 if products and engine == "block" else steps)
+        matvecs = vectors * (steps + max(steps - 3, 0) * (products and engine == "block"))
         # MFN orthogonalizes against all earlier vectors, so its steps grow dearer.
         growth = (costs.step() + matrix.n * steps / 2) / (costs.step() + matrix.n * TIMED_STEPS / 2)
         busy = min(ranks // size, vectors) * size

@@ -20,8 +20,8 @@ typedef struct {
     double *y;
     const double *factors;  /* rows a, b, c: y <- a Ax + b x + c y */
     double *sums;           /* rows y'y and y'Ay */
-    double *total;          /* if not null: total += weights y, and no sums */
-    const double *weights;
+    double *total;          /* if not null: total += u x + w y */
+    const double *weights;  /* rows u, w */
 } Step;
 
 typedef void (*StepKernel)(const Sweep *, const Step *);
@@ -76,7 +76,7 @@ typedef double d8 __attribute__((vector_size(64), may_alias));
                     y[i * N + v] = next;                                                       \
                     square[v] += next * next;                                                  \
                     form[v] += next * (d * next + 2.0 * ay[v]);                                \
-                    if (total) total[i * N + v] += weights[v] * next;                          \
+                    if (total) total[i * N + v] += weights[v] * x[i * N + v] + weights[N + v] * next; \
                 }                                                                              \
             }                                                                                  \
             EACH(N) { sums[v] += square[v]; sums[N + v] += form[v]; }                          \

@@ -111,7 +111,7 @@ cdef class Operator:
 
     def step(self, const double[:, ::1] x, double[:, ::1] y, const double[:, ::1] factors,
              double[:, ::1] sums, double[:, ::1] total=None):
-        """With the rows a, b, c, w of `factors`: y ← a·Ax + b·x + c·y, and total += w·y.
+        """With the rows a, b, c, u, w of `factors`: y ← a·Ax + b·x + c·y, and total += u·x + w·y.
 
         Adds y'y and y'Ay, over the visited rows and their earlier entries, to the rows of `sums`.
         """
@@ -127,6 +127,16 @@ cdef class Operator:
         cdef const Kernels *kernels = self.for_width(y.shape[1])
         with nogil:
             kernels.form(&self.sweep, &y[0, 0], &sums[0, 0])
+
+
+def blend(double[:, ::1] out, const double[::1] a, const double[:, ::1] x, const double[::1] b,
+          const double[:, ::1] y):
+    """out ← a·x + b·y, with a factor for each column. `out` may be x or y."""
+    cdef int64_t i, lane
+    with nogil:
+        for i in range(out.shape[0]):
+            for lane in range(out.shape[1]):
+                out[i, lane] = a[lane] * x[i, lane] + b[lane] * y[i, lane]
 
 
 def probing_block(double[:, ::1] block, const int32_t[::1] labels, const int64_t[::1] ids,

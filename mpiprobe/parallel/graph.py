@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from mpiprobe.aliases import Array
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.exchange import offsets, route
-from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
+from mpiprobe.parallel.rows import Rows, distinct, entry_rows, make_csr
 from mpiprobe.parallel.together import anywhere, largest
 
 
@@ -38,7 +38,7 @@ def neighborhood(graph: Rows, depth: int, with_data: bool = False) -> Neighborho
         layer = graph.fetch(frontier)
         local = layer.indices.astype(np.int64) - graph.first
         outside = (local < 0) | (local >= graph.count)
-        reached, places = np.unique(layer.indices[outside], return_inverse=True)
+        reached, places = distinct(layer.indices[outside])
         frontier = np.setdiff1d(reached, ghosts, assume_unique=True)
         ghosts = np.concatenate([ghosts, frontier])
         sorter = np.argsort(ghosts, kind="stable")
@@ -94,7 +94,7 @@ def components(graph: Rows) -> Array:
 
 def sum_by_root(graph: Rows, roots: Array, values: Array) -> Array:
     """For each owned row that is a root, the sum of `values` over its component; zero elsewhere."""
-    distinct, places = np.unique(roots, return_inverse=True)
-    halo = graph.halo(distinct)
-    arrived = halo.scatter(np.bincount(places, values, len(distinct)).astype(float))
+    own_roots, places = distinct(roots)
+    halo = graph.halo(own_roots)
+    arrived = halo.scatter(np.bincount(places, values, len(own_roots)).astype(float))
     return np.bincount(halo.served, arrived, graph.count)

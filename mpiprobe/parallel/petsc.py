@@ -100,12 +100,10 @@ def _split(indptr: Array, indices: Array, data: Array, first: int, count: int) -
             local, piece = local[~outside], piece[~outside]
         indices[kept : kept + len(local)], data[kept : kept + len(local)] = local, piece
         kept += len(local)
-    before = np.searchsorted(np.concatenate(places), indptr).astype(indptr.dtype)
-    return (indptr - before, indices[:kept], data[:kept]), (
-        before,
-        np.concatenate(columns),
-        np.concatenate(values),
-    )
+    owners = np.searchsorted(indptr, np.concatenate(places).astype(indptr.dtype), side="right")
+    before = np.cumsum(np.bincount(owners, minlength=count + 1), dtype=indptr.dtype)
+    others = before, np.concatenate(columns), np.concatenate(values)
+    return (indptr - before, indices[:kept], data[:kept]), others
 
 
 def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:

@@ -40,6 +40,15 @@ def entry_rows(csr: Csr) -> Array:
     return np.repeat(np.arange(csr.shape[0], dtype=index_type(csr.shape[0])), np.diff(csr.indptr))
 
 
+def distinct(ids: Array) -> tuple[Array, Array]:
+    """The sorted distinct ids, and each id's place among them. A compact range needs no sorting."""
+    if not len(ids) or (span := int(ids.max()) - (low := int(ids.min())) + 1) > 8 * len(ids):
+        return np.unique(ids, return_inverse=True)
+    present = np.zeros(span, bool)
+    present[ids - low] = True
+    return np.flatnonzero(present) + low, np.cumsum(present)[ids - low] - 1
+
+
 @dataclass
 class Rows:
     """This rank's rows starts[rank]:starts[rank + 1], with global, sorted, distinct columns.
@@ -204,8 +213,8 @@ class Rows:
         if self.count == self.n:
             return self.csr, np.empty(0, np.int64)
         local = self.csr.indices.astype(index_type(self.n), copy=False) - self.first
-        outside = np.flatnonzero((local < 0) | (local >= self.count))
-        ghosts, places = np.unique(self.csr.indices[outside], return_inverse=True)
+        outside = np.flatnonzero(local.view(f"u{local.itemsize}") >= self.count)  # negative ones wrap around
+        ghosts, places = distinct(self.csr.indices[outside])
         local[outside] = self.count + places
         csr = make_csr(self.csr.indptr, local, self.csr.data, self.count + len(ghosts))
         return csr, ghosts.astype(np.int64)

@@ -1,5 +1,6 @@
 """Agreeing on results and on failures, so that no rank is left waiting."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -91,6 +92,8 @@ def private(comm: Comm) -> Iterator[Comm]:
 
 def norm(comm: Comm, values: Array) -> float:
     """Collective. The 2-norm of the ranks' values, safe from overflow."""
-    own = float(scipy.linalg.norm(values.reshape(-1), check_finite=False)) if values.size else 0.0
+    own = math.sqrt(np.vdot(values, values).real)
+    if values.size and not 1e-140 < own < 1e140:
+        own = float(scipy.linalg.norm(values.reshape(-1), check_finite=False))
     scale = largest(comm, own)
     return scale * float(np.sqrt(reduced(comm, (own / scale) ** 2))) if 0 < scale < np.inf else scale

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,15 @@ def worker(ranks: int, task: str, **arguments: Any) -> Any:
 def call(ranks: int, name: str, matrix: Any, repeat: int = 3, **options: Any) -> Report:
     """A library call on a matrix in memory, with each phase's shortest time."""
     return worker(ranks, "call", name=name, matrix=str(matrix), repeat=repeat, options=options)
+
+
+def in_turns(*runs: Callable[[], Report]) -> list[dict[str, float]]:
+    """Each run's shortest time for each phase. They take turns, so that a slow spell hits them alike."""
+    rounds = [[run()["seconds"] for run in runs] for _ in range(3)]
+    return [
+        {phase: min(seconds[phase] for seconds in times) for phase in times[0]}
+        for times in zip(*rounds, strict=True)
+    ]
 
 
 @cache

@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from benchmarks.families import nearest_neighbors, shifted_laplacian
-from benchmarks.harness import Report, call, command, peer, show, worker
+from benchmarks.harness import Report, call, command, in_turns, peer, show, worker
 
 CUBE = "laplace:shape=100x100x100,shift=1"
 SQUARE = "laplace:shape=1000x1000"
@@ -70,41 +71,29 @@ def engines(folder: Path) -> None:
 
 
 def ranks(folder: Path) -> None:
-    for engine, repeat in (("block", 7), ("mfn", 2)):
-        one = call(1, "logdet", CUBE, repeat, engine=engine, **FIXED)["seconds"]
-        for size in (1, 2):
-            two = call(2, "logdet", CUBE, repeat, engine=engine, group_size=size, **FIXED)["seconds"]
-            whole = f"{one['total'] / two['total']:.2f} for the whole call"
-            show(
-                f"{engine}: probing on two ranks, groups of {size}",
-                one["probe"] / two["probe"],
-                at_least=1.6,
-                detail=whole,
+    for engine, repeat in (("block", 3), ("mfn", 1)):
+        run = partial(call, name="logdet", matrix=CUBE, repeat=repeat, engine=engine, **FIXED)
+        one, *twos = in_turns(partial(run, 1), *(partial(run, 2, group_size=size) for size in (1, 2)))
+        for size, two in enumerate(twos, 1):
+            name, whole = (
+                f"{engine}, groups of {size}",
+                f"{one['total'] / two['total']:.2f} for the whole call",
             )
-            peak = command(2, "logdet", CUBE, *FIXED_WORDS[:-1], engine, "--group-size", size)[
-                "peak_memory_bytes"
-            ]
-            show(f"{engine}: GB on a rank, groups of {size}", peak / 1e9, at_most=1)
+            show(f"{name}: probing on two ranks", one["probe"] / two["probe"], at_least=1.6, detail=whole)
+            alone = command(2, "logdet", CUBE, *FIXED_WORDS[:-1], engine, "--group-size", size)
+            show(f"{name}: GB on a rank", alone["peak_memory_bytes"] / 1e9, at_most=1)
     for coloring in ("auto", "greedy"):
-        one, two = (
-            call(count, "logdet", CUBE, 7, engine="block", coloring=coloring, **FIXED)["seconds"]
-            for count in (1, 2)
-        )
-        show(
-            f"{coloring} coloring over probing",
-            one["color"] / one["probe"],
-            at_most=1,
-            detail=f"{one['color']:.2f} s",
-        )
+        run = partial(call, name="logdet", matrix=CUBE, engine="block", coloring=coloring, **FIXED)
+        one, two = in_turns(partial(run, 1), partial(run, 2))
+        detail = f"{one['color']:.2f} s"
+        show(f"{coloring} coloring over probing", one["color"] / one["probe"], at_most=1, detail=detail)
         show(f"{coloring} coloring on two ranks", one["color"] / two["color"], at_least=1.4)
 
 
 def approx(folder: Path) -> None:
     matrix = f"{SQUARE},shift=1"
-    block, mfn = (
-        call(2, "approx", matrix, f="inv", distance=3, engine=engine)["seconds"]
-        for engine in ("block", "mfn")
-    )
+    timed = partial(call, 2, "approx", matrix, f="inv", distance=3)
+    block, mfn = in_turns(partial(timed, engine="block"), partial(timed, engine="mfn"))
     show(
         "block over mfn, probing", mfn["probe"] / block["probe"], at_least=4, detail=f"{block['probe']:.2f} s"
     )

@@ -1,5 +1,7 @@
 """The compiled loops against plain ones."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -22,7 +24,8 @@ def test_every_width_of_the_recurrence(monkeypatch, bits, matrix):
     for width in recurrence.widths(bits):
         start = np.random.default_rng(width).normal(size=(matrix.shape[0], width))
         engine = BlockEngine(Rows.stacked(MPI.COMM_SELF, matrix), 20.0, width, bits)
-        found = next(engine.grow(lambda block, start=start: np.copyto(block, start), width, [5]))
+        fill = partial(np.copyto, src=start)
+        found = next(engine.grow(fill, width, [5]))
         before, now, beta, basis = 0 * start, start / np.linalg.norm(start, axis=0), 0, []
         for step in range(5):
             basis.append(now)
@@ -31,7 +34,13 @@ def test_every_width_of_the_recurrence(monkeypatch, bits, matrix):
             after = matrix @ now - alpha * now - beta * before
             beta = np.linalg.norm(after, axis=0)
             before, now = now, after / beta
-        assert engine.combine(np.ones((width, 5))) == pytest.approx(sum(basis))
+        for count in (5, 4, 3, 2, 1, 5):
+            weights = np.random.default_rng(count).normal(size=(width, count))
+            truth = pytest.approx(np.einsum("kil,lk->il", basis[:count], weights))
+            assert engine.combine(weights) == truth
+            next(engine.grow(fill, width, [min(count + width % 2, 5)]))
+            assert engine.combine(weights) == truth
+            next(engine.grow(fill, width, [5]))
 
 
 def test_gauss_rules():

@@ -182,10 +182,11 @@ def test_direct(monkeypatch, seed, mumps):
             assert ("indefinite" in "".join(result.notes)) == (np.linalg.eigvalsh(matrix.toarray())[0] < 0)
 
 
-def test_plan_tells_what_the_run_does():
+@pytest.mark.parametrize("engine", ["mfn", "block"])
+def test_plan_tells_what_the_run_does(engine):
     A = mp.load("laplace:shape=40x40,shift=2")
-    for row in mp.plan(A, "inv", target="approx", distance=2).rows:
-        result = mp.approx(A, "inv", distance=row["distance"])
+    for row in mp.plan(A, "inv", target="approx", distance=3, engine=engine).rows:
+        result = mp.approx(A, "inv", distance=row["distance"], engine=engine)
         assert (row["colors"], row["matvecs"]) == (result.colors, result.matvecs)
         assert row["bound"] == pytest.approx(result.error, rel=1e-6)
     plan = mp.plan(A, rtol=1e-6, ranks=64)
