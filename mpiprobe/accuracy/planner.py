@@ -13,6 +13,7 @@ TRIVIAL_WORK = 2e8
 TRUNCATION_SHARE = 0.2  # of the tolerance; steps are cheap beside samples
 BAR = 2.4  # a typical ratio of the half-width to the standard deviation
 FIRST_EXPONENT = 2.5  # the variance falls like colors^-p; this p stands until two colorings are measured
+FEWEST_VECTORS = 8  # a narrower block takes nearly as long
 SCOUTING = 0.15  # of the work that it might save
 FARTHEST_LEAP = 20  # in colors, beyond what has been measured
 
@@ -39,7 +40,9 @@ class Costs:
 
     def growth(self) -> float:
         """The ratio between the step counts at which a run is checked; small matrices check seldom."""
-        return 2.0 if self.engine == "mfn" else 1.2 if self.step() > 5e4 else 1.4
+        if self.engine == "mfn":
+            return 2.0
+        return 1.05 if self.step() > 5e5 else 1.2 if self.step() > 5e4 else 1.4
 
     def coloring(self, colors: float) -> float:
         return 3.0 * colors * self.n + self.nonzeros
@@ -67,7 +70,8 @@ class Standing:
 class Move:
     """More replicates (`stay`), or a new coloring; with no distance, one color a row.
 
-    It aims at an error of `goal`, and costs `work` in all, of which `replicates` is the first part.
+    It aims at an error of `goal`, and costs `work` in all. Its first part has `replicates`, and should
+    leave an error of `first_error`.
     """
 
     stay: bool
@@ -77,6 +81,7 @@ class Move:
     steps: float
     goal: float
     work: float
+    first_error: float = 1.0
 
 
 @dataclass
@@ -111,6 +116,8 @@ class Planner:
         # What goes beyond the 1/colors of plain sampling falls with distance: exponentially for a good
         # matrix, and like a power for a bad one. This is midway between the two.
         decay = max(2 * math.log(large / small) - math.log(many / few), 0.0)
+        # A pilot's variance is rough, and too little faith in distance would never be put right.
+        decay = max(decay, (decay + (FIRST_EXPONENT - 1) * math.log(many / few)) / 2)
         onward = (distance - now.distance) / (far - near) + math.log(colors / now.colors) / math.log(
             many / few
         )
@@ -135,6 +142,7 @@ class Planner:
         if left >= 0.4 * goal and now.colors < n:
             total = now.replicates * 1.1 * min(now.sampling / left, 1e100) ** 2
             total = max(total, now.replicates + 1, self.fewest_replicates(now.distance, now.colors, goal))
+            total = max(total, now.replicates + FEWEST_VECTORS / now.colors)
             first = math.ceil(min(total, 4 * now.replicates))
             work = (total - now.replicates) * now.colors * each
             moves.append(Move(True, now.distance, now.colors, first, steps, goal, work))
@@ -144,13 +152,13 @@ class Planner:
             if 2 * colors >= n or (colors > FARTHEST_LEAP * now.colors and distance > now.distance + 1):
                 break
             variance = min(now.deviation / goal, 1e100) ** 2 * self._gain(now, distance, colors)
-            first = self.fewest_replicates(distance, colors, goal)
+            first_error = goal * max(1.0, math.sqrt(variance))
+            first = self.fewest_replicates(distance, colors, first_error)
             total = max(first, 1.2 * variance * (BAR / (1 - TRUNCATION_SHARE)) ** 2)
             recoloring = 0 if self.formula(distance) else self.costs.coloring(colors)
             if distance > now.distance or not moves:
-                moves.append(
-                    Move(False, distance, colors, first, steps, goal, total * colors * each + recoloring)
-                )
+                work = total * colors * each + recoloring
+                moves.append(Move(False, distance, colors, first, steps, goal, work, first_error))
             if not self.may_recolor:
                 break
             distance += 1 + distance // 8

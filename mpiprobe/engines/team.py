@@ -13,6 +13,8 @@ from mpiprobe.parallel.groups import Group
 from mpiprobe.units import show_bytes
 
 WIDE_BLOCK_BYTES = 1 << 27  # beyond this, 32 vectors a block gain too little over 16 for their memory
+FULL_BLOCK = 12  # vectors
+MANY_ROWS = 100_000  # on a rank; with fewer, the messages of a step take a noticeable time
 MOST_ROWS = 2**30  # on a rank, with its ghosts, in 32-bit local numbers
 MOST_ENTRIES = 2**31 - 1
 
@@ -37,10 +39,16 @@ class Job:
         rows, entries = matrix.n / size, matrix.nonzeros / size
         return self.spare + 30 * parts**2 * entries + (8 * parts * columns + 64) * rows
 
+    def _has_work(self, matrix: Matrix, groups: int, size: int) -> bool:
+        """A narrow block wastes its pass over A, so it counts only if larger groups would cost much."""
+        rows = matrix.n / (2 * size)
+        thin_halo = rows >= max(MANY_ROWS, 20 * matrix.bandwidth)
+        return self.vectors >= groups * (FULL_BLOCK if self.engine == "block" and thin_halo else 1)
+
     def layout(self, matrix: Matrix, ranks: int, room: float, asked: int | None) -> tuple[int, int] | None:
         """The smallest group size that gives every group work and fits, and the block width."""
         sizes = [size for size in range(1, min(ranks, matrix.n) + 1) if ranks % size == 0]
-        sizes = [size for size in sizes if ranks // size <= self.vectors] or sizes[-1:]
+        sizes = [size for size in sizes if self._has_work(matrix, ranks // size, size)] or sizes[-1:]
         if asked is not None:
             sizes = [min(asked, matrix.n)]
         for choices in ((32, 16, 8), (4, 2, 1)):

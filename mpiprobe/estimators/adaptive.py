@@ -16,6 +16,7 @@ from mpiprobe.accuracy.steps import Solver, Steps
 from mpiprobe.coloring.result import Coloring, one_color_a_row
 from mpiprobe.engines.projection import bracketing_end
 from mpiprobe.estimators import formulate
+from mpiprobe.estimators.formulate import PILOT_VECTORS
 from mpiprobe.estimators.probing import Stage
 from mpiprobe.estimators.reductions import Trace
 from mpiprobe.estimators.result import Conclusion
@@ -77,28 +78,38 @@ class _Controller:
         return self.colorist.predicted_colors(distance) if self.planner.may_recolor else None
 
     def _fewest_replicates(self, distance: int, colors: float, goal: float) -> int:
-        """Two replicates agree half the time on a pair of rows, so they do only if no pair can matter."""
+        """Two replicates agree half the time on a pair of rows, so they do only if no pair can matter.
+
+        `goal` is the error that the result will have, in tolerances.
+        """
         if colors >= self.costs.n:
             return 1
         if 8 * colors * self.costs.vector(self.typical_steps) <= TRIVIAL_WORK:
-            return max(8, math.ceil(formulate.PILOT_VECTORS / colors))
+            return max(8, math.ceil(PILOT_VECTORS / colors))
         if self.binding not in self._decays:
             f = self.reduction.functions[self.binding % len(self.reduction.functions)]
             self._decays[self.binding] = bounds.polynomial_decay(f, self.box) if self.box else None
         decay = self._decays[self.binding]
         pair = 2 * self.heaviest * decay.beyond(distance) if decay else math.inf
         harmless = pair <= 0.25 * goal * self.tolerance[self.binding]
-        return max(
-            2 if harmless else 3 if colors >= MANY_COLORS else 6, math.ceil(formulate.PILOT_VECTORS / colors)
-        )
+        return max(2 if harmless else 3 if colors >= MANY_COLORS else 6, round(PILOT_VECTORS / colors))
+
+    def _pilot_distance(self) -> int:
+        """1; or where a formula gives the colors, the farthest that two replicates can afford."""
+        coloring, distance = self.run.request.coloring, 1
+        if not self.planner.may_recolor:
+            return coloring.distance if isinstance(coloring, Coloring) else 0
+        with self.run.timing("color"):
+            while distance < 3 and 2 * (self._predicted_colors(distance + 1) or math.inf) <= PILOT_VECTORS:
+                distance += 1
+        return distance
 
     def _pilot(self) -> _Leg:
         run, request, reduction = self.run, self.run.request, self.reduction
         if is_small(run, reduction.products, self.spectrum.steps // 2 if self.spectrum else 0):
             coloring = one_color_a_row(run.matrix, run.matrix.n, "exact")
         else:
-            given = request.coloring.distance if isinstance(request.coloring, Coloring) else 0
-            coloring = run.color(self.colorist, 1 if request.method else given)
+            coloring = run.color(self.colorist, self._pilot_distance())
         absolute = reduction.tolerance(None)
         steps = Steps(
             most=min(
@@ -112,7 +123,9 @@ class _Controller:
             growth=self.costs.growth(),
         )
         # A pilot that will end the run is topped up afterward; and every group should have work.
-        replicates = max(2, math.ceil(max(formulate.PILOT_VECTORS, run.comm.size) / coloring.colors))
+        replicates = max(
+            2, round(PILOT_VECTORS / coloring.colors), math.ceil(run.comm.size / coloring.colors)
+        )
         replicates = 1 if coloring.colors == run.matrix.n else replicates
         return _Leg(coloring, steps, replicates, replicates)
 
@@ -226,7 +239,7 @@ class _Controller:
                 made[move.distance] = coloring
                 if coloring.colors > 1.3 * move.colors:  # the forecast was off, so choose again
                     continue
-            replicates = self._fewest_replicates(move.distance, coloring.colors, move.goal)
+            replicates = self._fewest_replicates(move.distance, coloring.colors, move.first_error)
             return _Leg(coloring, self._steps(move, now, leg.steps), replicates, replicates)
         return None
 
@@ -297,15 +310,13 @@ class _Controller:
             met, near_zero = self._verdicts()
             if not finished or now is None:
                 break
-            if met or near_zero:
-                # The pilot began before it was known how many replicates an error bar needs.
-                needed = self._fewest_replicates(now.distance, now.colors, 1.0)
-                if len(self.history) > 1 or now.replicates >= needed:
+            following = None if met or near_zero or run.pause() else self._next_leg(stage, leg, now)
+            if following is None:
+                # The leg began before it was known how many replicates its error bar needs.
+                needed = self._fewest_replicates(now.distance, now.colors, max(now.sampling, 1.0))
+                if now.replicates >= needed:
                     break
-                leg = replace(leg, replicates=needed)
-                continue
-            if run.pause() or (following := self._next_leg(stage, leg, now)) is None:
-                break
+                following = replace(leg, replicates=needed)
             if following.steps is not leg.steps:
                 self.spent += self._work(stage)
                 stage = self._begin(following)

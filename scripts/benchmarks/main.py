@@ -148,12 +148,17 @@ def reference(folder: Path) -> None:
     show("worst error over its bar", worst, at_most=2.5)
 
 
+def _typical(matrix: str, rtol: float) -> Report:
+    """The run of median time among three seeds, since the plan depends on the seed."""
+    return sorted((call(2, "logdet", matrix, 2, rtol=rtol, seed=seed) for seed in range(3)), key=_total)[1]
+
+
 def peers(folder: Path) -> None:
     def against_imate(
         name: str, matrix: str, rtol: float, really: bool = False, target: float | None = None
     ) -> None:
         ours, theirs = (
-            call(2, "logdet", matrix, 5 if target else 1, rtol=rtol),
+            _typical(matrix, rtol) if target else call(2, "logdet", matrix, 1, rtol=rtol),
             peer("imate", matrix=matrix, rtol=rtol, really=really),
         )
         times = f"{_total(ours):.2f} s; imate {theirs['seconds']:.3g} s at degree {theirs['degree']}"
@@ -166,7 +171,7 @@ def peers(folder: Path) -> None:
 
     def against_cholmod(name: str, matrix: str, rtol: float, target: float | None = None) -> None:
         ours, theirs = (
-            call(2, "logdet", matrix, 3 if target else 1, rtol=rtol),
+            _typical(matrix, rtol) if target else call(2, "logdet", matrix, 1, rtol=rtol),
             peer("cholmod", matrix=matrix, shifts=[0]),
         )
         miss = abs(ours["value"] - theirs["values"][0]) / ours["error"]

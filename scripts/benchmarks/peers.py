@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 
-SHORT_RUN = 60  # samples
+SHORT_RUN = 2000  # products; enough samples that their variance is known
 LONGEST_DEGREE = 150
 
 
@@ -42,7 +42,7 @@ def imate(matrix: str, rtol: float, really: bool) -> dict[str, Any]:
     counts = (
         {"min_num_samples": 10, "max_num_samples": 100_000}
         if really
-        else dict.fromkeys(("min_num_samples", "max_num_samples"), SHORT_RUN)
+        else dict.fromkeys(("min_num_samples", "max_num_samples"), max(SHORT_RUN // degree, 60))
     )
     for seed in range(3 if really else 1):
         began = time.perf_counter()
