@@ -16,6 +16,7 @@ from mpiprobe.functions import EPSILON, Function
 from mpiprobe.io.checkpoint import Checkpoint
 from mpiprobe.parallel.together import largest, norm, reduced
 
+LONG_SUM_ERROR = 4e-12  # relative; a sum of n terms can lose nε, but long ones are added in parts
 EIGENPAIR_ERROR = 1e-11  # relative, of f at a deflated eigenvalue
 
 
@@ -69,7 +70,7 @@ class Trace:
         )
         known = np.zeros(1) if formulation.known is None else formulation.known
         rounding += EIGENPAIR_ERROR * np.abs(known).sum()
-        rounding += min(self.run.matrix.n * EPSILON, 1e-11) * abs(formulation.offset)  # a sum of n terms
+        rounding += min(self.run.matrix.n * EPSILON, LONG_SUM_ERROR) * (size + abs(formulation.offset))
         value += self.offset + formulation.offset + known.sum()
         sampling, deviation = self.sampling_error(outcome.values)
         kept = None if stage.projections is None else list(stage.projections)

@@ -255,7 +255,7 @@ def checkpoints(folder: Path) -> None:
 def counts(folder: Path) -> None:
     """The cost model of docs/clusters.md, on a cube cut into slabs."""
     side, steps = 96, 12
-    print("P, G: products, messages, MB sent and MB held by the busiest rank; each as measured / modelled")
+    print("P, G, w: products, messages, MB sent and MB held by the busiest rank; each as measured / modelled")
     for count, size in ((1, 1), (2, 1), (2, 2), (4, 2), (4, 4), (8, 4), (8, 8), (16, 4), (16, 16)):
         run = worker(
             count,
@@ -266,17 +266,19 @@ def counts(folder: Path) -> None:
             steps=steps,
         )
         vectors, neighbors = math.ceil(run["colors"] * size / count), min(size - 1, 2)
-        held = (24 * run["nonzeros"] + 40 * run["n"]) / count + (
-            24 * run["nonzeros"] + (16 * 16 + 50) * run["n"]
-        ) / size
+        z, n, width = run["nonzeros"], run["n"], run["width"]
+        copy = 12 * z * (1 + (size < count)) + 16 * width * (n + size * neighbors * side**2) + 40 * n
+        held = (24 * z + 80 * n) / count + copy / size
         pairs = [
             (run["matvecs"], run["colors"] * steps),
-            (run["messages"], math.ceil(vectors / 16) * steps * neighbors),
+            (run["messages"], math.ceil(vectors / width) * steps * neighbors),
             (run["bytes"] / 1e6, 8e-6 * vectors * steps * neighbors * side**2),
             ((run["peak_memory_bytes"] - run["idle_memory"]) / 1e6, held / 1e6),
         ]
         print(
-            f"{count}, {size}: " + ", ".join(f"{seen:.0f} / {model:.0f}" for seen, model in pairs), flush=True
+            f"{count}, {size}, {width:.0f}: "
+            + ", ".join(f"{seen:.0f} / {model:.0f}" for seen, model in pairs),
+            flush=True,
         )
 
 

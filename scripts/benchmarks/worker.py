@@ -73,24 +73,25 @@ def fit(n: int) -> dict[str, Any]:
 
 def traffic(matrix: str, group_size: int, distance: int, steps: int) -> dict[str, Any]:
     """The halo messages that the busiest rank sends while it probes."""
-    counts, inside = np.zeros(2), []
+    counts, inside = np.zeros(3), []
     transfer, halo_exchange = exchange.transfer, BlockEngine._exchange
 
     def counted(comm: Any, sends: Any, receives: Any) -> None:
         sends = list(sends)
-        counts[:] += [len(sends), sum(array.nbytes for _, array in sends)] if inside else 0
+        counts[:2] += [len(sends), sum(array.nbytes for _, array in sends)] if inside else 0
         transfer(comm, sends, receives)
 
     def marked(engine: BlockEngine, block: Any) -> None:
         inside.append(True)
+        counts[2] = engine.width
         halo_exchange(engine, block)
         inside.clear()
 
-    A, idle = mp.load(matrix), mp.logdet(mp.load("tridiag"), distance=1, engine="block").peak_memory_bytes
+    idle, A = mp.logdet(mp.load("tridiag"), distance=1, engine="block").peak_memory_bytes, mp.load(matrix)
     exchange.transfer, BlockEngine._exchange = counted, marked
     report = mp.logdet(A, distance=distance, steps=steps, engine="block", group_size=group_size).to_dict()
     WORLD.Allreduce(MPI.IN_PLACE, counts, MPI.MAX)
-    return {**report, "messages": counts[0], "bytes": counts[1], "idle_memory": idle}
+    return {**report, "messages": counts[0], "bytes": counts[1], "width": counts[2], "idle_memory": idle}
 
 
 if __name__ == "__main__":
