@@ -47,7 +47,7 @@ class Function:
     """f(x), whose `domain` is a condition on offset + slope·x.
 
     `monotone`: on a real interval inside the domain, every derivative from the third keeps its sign,
-    so Gauss and Gauss–Radau rules bracket v*f(A)v. `stieltjes`: up to sign and a constant, f is a
+    so Gauss and Gauss–Lobatto rules bracket v*f(A)v. `stieltjes`: up to sign and a constant, f is a
     positive mixture of 1/(x + t). `majorant`: an upper bound of |f| on a box, infinite unless f is
     analytic there. `dense`: f of a small matrix, for when that has no good eigenvectors.
     """

@@ -71,7 +71,7 @@ class Projection(ABC):
 
 
 def bracketing_end(f: Function, spectrum: Box | None) -> float | None:
-    """The end of the spectrum whose Gauss–Radau rule brackets v*f(A)v with the Gauss rule, if one does."""
+    """The end of the spectrum where f is least like a polynomial, if quadrature brackets v*f(A)v."""
     if spectrum is None or not f.monotone:
         return None
     ends = np.array([spectrum.left, spectrum.right])
@@ -96,7 +96,7 @@ class Tridiagonal(Projection):
 
     alpha: Array
     beta: Array
-    _radau_rules: dict[float, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+    _lobatto_rules: dict[tuple[float, Box], tuple[Array, Array]] = field(default_factory=dict, repr=False)
     _latest: tuple[Function, Array] | None = field(default=None, repr=False)
 
     def head(self, steps: Array | int, lanes: Array | slice = slice(None)) -> "Tridiagonal":
@@ -181,27 +181,32 @@ class Tridiagonal(Projection):
             cause = "the matrix is singular to working precision; a shift may help"
         raise InputError(f"the Ritz value {ritz:.6g} is outside the domain of {f.name}: {cause}")
 
-    def _radau(self, end: float) -> tuple[Array, Array]:
-        """The rule of the same order that has a node at `end`."""
-        if end not in self._radau_rules:
-            lanes, before = np.arange(len(self.steps)), np.maximum(self.steps - 2, 0)
-            alpha, link = self.alpha.copy(), np.where(self.steps > 1, self.beta[lanes, before], 0.0)
+    def _lobatto(self, end: float, spectrum: Box) -> tuple[Array, Array]:
+        """The rule of the Gauss rule's degree that has a node at `end`, and one beyond the other end."""
+        if (end, spectrum) not in self._lobatto_rules:
+            lanes, last = np.arange(len(self.steps)), self.steps - 1
+            reach = 1.05 * max(spectrum.left - end, spectrum.right - end, key=abs)
+            if np.abs(self.nodes - end).max() > abs(reach) / 1.01:  # that end is wrong, so do without it
+                reach *= 1e3
+            alpha, beta = (np.pad(array, ((0, 0), (0, 1))) for array in (self.alpha, self.beta))
             with np.errstate(all="ignore"):
-                lift = link * (link / pivots(self.alpha, self.beta, end)[lanes, before])
-            alpha[lanes, self.steps - 1] = end + np.nan_to_num(lift, posinf=0, neginf=0)
-            nodes, top, _ = gauss_rules(alpha, self.beta, self.steps)
-            nodes = np.where(self.alpha[:, :1] >= end, np.maximum(nodes, end), np.minimum(nodes, end))
-            self._radau_rules[end] = nodes, self.squares[:, None] * top**2
-        return self._radau_rules[end]
+                near, far = (pivots(self.alpha, self.beta, x)[lanes, last] for x in (end, end + reach))
+                share = np.clip(np.nan_to_num(far / (far - near)), 0, 1)
+                link = np.sqrt(np.abs(reach * share)) * np.sqrt(np.abs(near))
+            alpha[lanes, self.steps], beta[lanes, last] = end + reach * share, np.nan_to_num(link, posinf=0)
+            nodes, top, _ = gauss_rules(alpha, beta, self.steps + 1)
+            nodes = nodes.clip(end + min(reach, 0), end + max(reach, 0))
+            self._lobatto_rules[end, spectrum] = nodes, self.squares[:, None] * top**2
+        return self._lobatto_rules[end, spectrum]
 
     def _straddles(self, end: float) -> Array:
         """The lanes whose Ritz values show that `end` is no end of the spectrum."""
         return (self.nodes.min(axis=1) < end) & (end < self.nodes.max(axis=1))
 
     def form_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
-        if (end := bracketing_end(f, spectrum)) is None:
+        if spectrum is None or (end := bracketing_end(f, spectrum)) is None:
             return super().form_error(f, spectrum)
-        nodes, weights = self._radau(end)
+        nodes, weights = self._lobatto(end, spectrum)
         with np.errstate(all="ignore"):
             half = 0.5 * (np.where(weights > 0, weights * f(nodes), 0).sum(axis=1) - self.forms(f))
         known = np.isfinite(half) & ~self._straddles(end)

@@ -150,7 +150,7 @@ def reference(folder: Path) -> None:
 
 def _typical(matrix: str, rtol: float) -> Report:
     """The run of median time among three seeds, since the plan depends on the seed."""
-    return sorted((call(2, "logdet", matrix, 2, rtol=rtol, seed=seed) for seed in range(3)), key=_total)[1]
+    return sorted((call(2, "logdet", matrix, 3, rtol=rtol, seed=seed) for seed in range(3)), key=_total)[1]
 
 
 def peers(folder: Path) -> None:

@@ -2,9 +2,15 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from benchmarks import coverage
+from mpi4py import MPI
+from truth import SCALARS
 
 import mpiprobe as mp
+from mpiprobe.engines.block import BlockEngine
+from mpiprobe.functions import Box, lookup
+from mpiprobe.parallel.rows import Rows
 
 
 def test_a_quick_cut_of_the_coverage_study():
@@ -13,6 +19,20 @@ def test_a_quick_cut_of_the_coverage_study():
     assert len(results) > 60
     assert np.mean(misses <= bars) >= 0.92
     assert np.median(bars) < 10 * np.median(misses)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_quadrature_brackets_the_truth(seed):
+    rng = np.random.default_rng(seed)
+    name = rng.choice(["log", "inv", "exp", "sqrt", "invsqrt", "entropy", "exp:t=-0.5", "resolvent:z=-2"])
+    eigenvalues, start = 5 * 10 ** rng.uniform(-rng.uniform(0.5, 6), 0, 200), rng.normal(size=(200, 1))
+    engine = BlockEngine(Rows.stacked(MPI.COMM_SELF, sp.diags(eigenvalues).tocsr()), 5.0, 1)
+    f, spectrum = lookup(name), Box(eigenvalues.min(), eigenvalues.max())
+    truth = start[:, 0] ** 2 @ SCALARS[name](eigenvalues)
+    for run in engine.grow(lambda block: np.copyto(block, start), 1, [2, 3, 5, 9, 30, 100, 1500]):
+        (middle,), (error,) = run.form_error(f, spectrum)
+        assert abs(run.forms(f)[0] + middle - truth) <= error + 1e-9 * abs(truth)
+    assert error < 1e-6 * abs(truth)
 
 
 def test_public_matrices(data, reference):
