@@ -33,6 +33,7 @@ status=0
 wait "$run" || status=$?
 
 if [[ $warned == yes && $status != 0 && $status != 2 && ! -e logdet-$SLURM_JOB_ID.json ]]; then
+    sleep 2 # a step that is killed while it cleans up can leave a socket in the next one's way
     scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

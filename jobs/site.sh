@@ -19,7 +19,8 @@ launch() {
     shift
     read -ra launcher <<<"$MPIPROBE_LAUNCHER"
     if [[ ${launcher[0]} == *srun ]]; then
-        launcher+=(--kill-on-bad-exit --nodes "$((ranks < SLURM_JOB_NUM_NODES ? ranks : SLURM_JOB_NUM_NODES))")
+        # If a task is killed, --wait ends the others.
+        launcher+=(--wait 60 --nodes "$((ranks < SLURM_JOB_NUM_NODES ? ranks : SLURM_JOB_NUM_NODES))")
     fi
     "${launcher[@]}" -n "$ranks" mpiprobe "$@" </dev/null
 }

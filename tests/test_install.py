@@ -5,6 +5,7 @@ import site
 import subprocess
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from launching import ROOT, run
@@ -42,8 +43,7 @@ def repository(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy(repository, tmp_path, route):
+def install_and_run(repository, tmp_path, route):
     source, quick = f"git+file://{repository}", {"CC": str(repository / "cc")}
     if route == "wheel":
         succeed(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source, env=quick)
@@ -68,3 +68,13 @@ def test_an_installed_copy(repository, tmp_path, route):
         tmp_path / "env/bin/mpiprobe", "logdet", "tridiag", "--rtol", 1e-7, "--json", ranks=2, cwd=tmp_path
     )
     assert json.loads(found)["value"] == pytest.approx(1317.032401497, rel=2e-7)
+
+
+def test_copies_installed_from_a_wheel_and_from_git(repository, tmp_path_factory):
+    with ThreadPoolExecutor() as pool:
+        installs = [
+            pool.submit(install_and_run, repository, tmp_path_factory.mktemp(route), route)
+            for route in ("wheel", "git")
+        ]
+    for install in installs:
+        install.result()

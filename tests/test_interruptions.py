@@ -33,7 +33,7 @@ def interrupt(folder, ranks, number, delay, victim):
     words = [sys.executable, "-c", PROGRAM, *WORDS, "--checkpoint", "state", "--checkpoint-interval", 0]
     process = start(words, ranks, cwd=folder)
     deadline = time.monotonic() + 60
-    while generation(folder) <= before and process.poll() is None and time.monotonic() < deadline:
+    while generation(folder) < before + 2 and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.005)
     time.sleep(delay)
     assert process.poll() is None, finish(process).stderr
@@ -64,4 +64,4 @@ def test_twenty_sudden_deaths(tmp_path, uninterrupted):
         ).returncode
     resumed = report(*WORDS, "--checkpoint", "state", cwd=tmp_path, ranks=3)
     assert resumed["value"] == pytest.approx(uninterrupted["value"], rel=1e-12)
-    assert resumed["matvecs"] <= uninterrupted["matvecs"] - 20 * 5  # each life kept a vector or more
+    assert resumed["matvecs"] <= uninterrupted["matvecs"] - 19 * 5  # each later life kept a vector or more

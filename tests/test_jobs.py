@@ -88,7 +88,7 @@ class Slurm:
 
     def finish(self, folder):
         wait_for(lambda: not self("squeue", "--noheader"), "the jobs to end", 120)
-        print(*(path.read_text() for path in (*folder.glob("slurm-*.out"), *self.home.glob("slurmctld.log"))))
+        print(*(path.read_text() for path in (*folder.glob("slurm-*.out"), *self.home.glob("slurmd.log"))))
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +164,7 @@ def test_the_preemptible_job_requeues_itself(slurm, launcher, tmp_path):
         tmp_path,
         f"tridiag:n={n}",
         "-d",
-        250,
+        130,
         "--steps",
         14,
         "--checkpoint-interval",
@@ -179,7 +179,7 @@ def test_the_preemptible_job_requeues_itself(slurm, launcher, tmp_path):
     slurm.finish(tmp_path)
     assert "Restarts=1" in slurm("scontrol", "show", "job", job)
     found = result(tmp_path, f"logdet-{job}")
-    assert 0 < found["matvecs"] < 251 * 14
+    assert 0 < found["matvecs"] < 131 * 14
     assert found["value"] == pytest.approx(
         np.log(4 - 2 * np.cos(np.arange(1, n + 1) * np.pi / (n + 1))).sum(), rel=1e-11
     )

@@ -1,6 +1,8 @@
 """The library's tests, under a real mpiexec."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from launching import ROOT, run
@@ -16,7 +18,12 @@ def passes(ranks, *selection, **environment):
     assert done.returncode == 0
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_on_one_rank():
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(partial(passes, 1), ["tests/ranks", "tests/alone"]))
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_on_ranks(ranks):
     passes(ranks, "tests/ranks")
 
@@ -30,7 +37,3 @@ def test_with_complex_petsc(ranks):
     if not builds.can_swap():
         pytest.skip("there is no complex PETSc beside this one")
     passes(ranks, "tests/ranks", "-m", "complex", MPIPROBE_TEST_COMPLEX="1")
-
-
-def test_alone():
-    passes(1, "tests/alone")
