@@ -262,7 +262,8 @@ def approx(
         rows, found = approximation.approximate(run, function, approximation.Finish(bool(hermitian), drop))
         run.dismiss_team()
         with run.timing("assemble"):
-            matrix = petsc.to_mat(rows, run.owner, consume=True)
+            # After dropping, the Mat must be able to grow, if only to take a shift.
+            matrix = petsc.to_mat(rows, run.owner, consume=not drop)
         return _result(run, function, found, matrix=matrix)
 
 

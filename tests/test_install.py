@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from launching import ROOT, run
@@ -60,6 +61,8 @@ def install_and_run(repository, tmp_path, route):
     next((tmp_path / "env").glob("lib/*/site-packages")).joinpath("borrowed.pth").write_text(
         "\n".join(borrowed)
     )
+    for library in Path(sys.prefix).glob("lib/libmpi*"):  # where mpi4py looks for the MPI of a wheel
+        (tmp_path / "env/lib" / library.name).symlink_to(library)
     succeed(
         python, "-m", "pip", "install", "--no-deps", "--ignore-installed", source, env=quick, cwd=tmp_path
     )

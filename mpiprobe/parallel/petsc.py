@@ -125,9 +125,9 @@ def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
     sizes = (rows.count, rows.n), (int(owned), columns)
     if consume:
         parts = arrays if comm.size == 1 else _split(*arrays, rows.first, rows.count)
-        mat = PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)
-    else:
-        mat = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+        # PETSc must go on refusing new entries here: to grow these arrays, 3.26 would free them.
+        return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)
+    mat = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     return mat

@@ -48,12 +48,12 @@ def test_an_approximation_is_an_ordinary_mat():
     F = mp.approx(distribute(MATRIX), "inv", distance=2).matrix
     before, twin = whole(F).toarray(), F.copy()
     assert whole(F.matMult(twin.transpose())).toarray() == pytest.approx(before @ before.T)
-    if WORLD.rank == 0:
-        F.setValue(0, 23, 5.0)
-        F.setValue(23, 0, 5.0)
-    F.assemble()
-    before[0, 23] = before[23, 0] = 5
-    assert np.array_equal(whole(F).toarray(), before)
+    F.shift(2.0)
+    F.axpy(1.0, distribute(np.ones((24, 24))))
+    assert whole(F).toarray() == pytest.approx(before + 2 * np.eye(24) + 1)
+    hollow = mp.approx(distribute(MATRIX), "inv", distance=2, drop=1e9).matrix
+    hollow.shift(2.0)
+    assert np.array_equal(whole(hollow).toarray(), 2 * np.eye(24))
 
 
 def test_rounding_asymmetry_counts_as_hermitian():
