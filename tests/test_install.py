@@ -61,15 +61,15 @@ def install_and_run(repository, tmp_path, route):
     next((tmp_path / "env").glob("lib/*/site-packages")).joinpath("borrowed.pth").write_text(
         "\n".join(borrowed)
     )
-    for library in Path(sys.prefix).glob("lib/libmpi*"):  # where mpi4py looks for the MPI of a wheel
-        (tmp_path / "env/lib" / library.name).symlink_to(library)
     succeed(
         python, "-m", "pip", "install", "--no-deps", "--ignore-installed", source, env=quick, cwd=tmp_path
     )
     assert str(tmp_path) in succeed(python, "-c", "import mpiprobe; print(mpiprobe.__file__)", cwd=tmp_path)
-    found = succeed(
-        tmp_path / "env/bin/mpiprobe", "logdet", "tridiag", "--rtol", 1e-7, "--json", ranks=2, cwd=tmp_path
-    )
+    # A borrowed mpi4py must be told where the MPI of a wheel is.
+    library = next(Path(sys.prefix).glob("lib/libmpi.so.*"), None)
+    mpi = {"MPI4PY_LIBMPI": str(library)} if library else {}
+    words = "logdet", "tridiag", "--rtol", 1e-7, "--json"
+    found = succeed(tmp_path / "env/bin/mpiprobe", *words, ranks=2, env=mpi, cwd=tmp_path)
     assert json.loads(found)["value"] == pytest.approx(1317.032401497, rel=2e-7)
 
 

@@ -28,7 +28,7 @@ class Neighborhood:
 def neighborhood(graph: Rows, depth: int, with_data: bool = False) -> Neighborhood:
     """All that walks of up to `depth` edges from this rank's rows can reach; at least one layer."""
     own, ghosts = graph.localized()
-    indptrs, indices, data = [own.indptr], [own.indices], [own.data]
+    indptrs, indices, data = [], [own.indices], [own.data]
     frontier = ghosts
     for _ in range(depth - 1):
         widest = largest(graph.comm, len(frontier))
@@ -47,9 +47,10 @@ def neighborhood(graph: Rows, depth: int, with_data: bool = False) -> Neighborho
         indices.append(local.astype(np.int32))
         data.append(layer.data)
     lengths = np.concatenate([*map(np.diff, indptrs), np.zeros(len(frontier), np.int32)])
+    indptr = np.concatenate([own.indptr[:-1], own.nnz + offsets(lengths)])
     columns = np.concatenate(indices) if len(indices) > 1 else indices[0]
     values = np.concatenate(data) if with_data else None
-    return Neighborhood(offsets(lengths), columns.astype(np.int32, copy=False), values, ghosts)
+    return Neighborhood(indptr, columns.astype(np.int32, copy=False), values, ghosts)
 
 
 def spread(graph: Rows, sources: Array, most_levels: int | None = None, weighted: bool = False) -> Array:
