@@ -70,38 +70,24 @@ def engines(folder: Path) -> None:
     )
 
 
-def _apart(one: dict[str, float], apart: dict[str, float], phase: str) -> str:
-    """What the two cores give when they share no work, beside which a speed-up is to be read."""
-    return f"{2 * one[phase] / apart[phase]:.2f} for two separate runs at once"
-
-
 def ranks(folder: Path) -> None:
     for engine, repeat in (("block", 3), ("mfn", 1)):
         run = partial(call, name="logdet", matrix=CUBE, repeat=repeat, engine=engine, **FIXED)
-        one, apart, *twos = in_turns(
-            partial(run, 1),
-            partial(run, 2, apart=True),
-            *(partial(run, 2, group_size=size) for size in (1, 2)),
-        )
+        one, *twos = in_turns(partial(run, 1), *(partial(run, 2, group_size=size) for size in (1, 2)))
         for size, two in enumerate(twos, 1):
             name, whole = (
                 f"{engine}, groups of {size}",
-                f"{one['total'] / two['total']:.2f} for the whole call; {_apart(one, apart, 'probe')}",
+                f"{one['total'] / two['total']:.2f} for the whole call",
             )
             show(f"{name}: probing on two ranks", one["probe"] / two["probe"], at_least=1.6, detail=whole)
             alone = command(2, "logdet", CUBE, *FIXED_WORDS[:-1], engine, "--group-size", size)
             show(f"{name}: GB on a rank", alone["peak_memory_bytes"] / 1e9, at_most=1)
     for coloring in ("auto", "greedy"):
         run = partial(call, name="logdet", matrix=CUBE, engine="block", coloring=coloring, **FIXED)
-        one, two, apart = in_turns(partial(run, 1), partial(run, 2), partial(run, 2, apart=True))
+        one, two = in_turns(partial(run, 1), partial(run, 2))
         detail = f"{one['color']:.2f} s"
         show(f"{coloring} coloring over probing", one["color"] / one["probe"], at_most=1, detail=detail)
-        show(
-            f"{coloring} coloring on two ranks",
-            one["color"] / two["color"],
-            at_least=1.4,
-            detail=_apart(one, apart, "color"),
-        )
+        show(f"{coloring} coloring on two ranks", one["color"] / two["color"], at_least=1.4)
 
 
 def approx(folder: Path) -> None:

@@ -21,7 +21,7 @@ WORLD = MPI.COMM_WORLD
 def call(name: str, matrix: str, repeat: int, options: dict[str, Any]) -> dict[str, Any]:
     if not options.pop("reorder", True):
         ordering.IN_CACHE_ROWS = 2**62
-    A, reports = mp.load(matrix, comm=MPI.COMM_SELF if options.pop("apart", False) else WORLD), []
+    A, reports = mp.load(matrix), []
     for _ in range(repeat):
         WORLD.Barrier()
         result = getattr(mp, name)(A, **options)
@@ -29,11 +29,6 @@ def call(name: str, matrix: str, repeat: int, options: dict[str, Any]) -> dict[s
         if name == "approx":
             result.matrix.destroy()
     seconds = {phase: min(report["seconds"][phase] for report in reports) for phase in reports[0]["seconds"]}
-    if A.comm.size < WORLD.size:  # separate runs at once last as long as the slowest
-        seconds = {
-            phase: min(WORLD.allreduce(report["seconds"][phase], MPI.MAX) for report in reports)
-            for phase in seconds
-        }
     return {**reports[0], "seconds": seconds, "summed_memory": WORLD.allreduce(memory.peak_bytes())}
 
 
