@@ -185,7 +185,7 @@ class BlockEngine(Engine):
     name, most_steps, keeps_basis = "block", 20_000, False
 
     def start(self, group: Group, width: int) -> BlockRecurrence:
-        return BlockRecurrence(group.rows, self.matrix.norm, width)
+        return BlockRecurrence(group.rows, self.matrix.norm, width, group.bits)
 
     def step_work(self, steps: Any = 0) -> float:
         return ROW_WORK * self.matrix.n + ENTRY_WORK * self.matrix.nonzeros + CALL_WORK

@@ -167,7 +167,7 @@ class ChebyshevEngine(Engine):
     def start(self, group: Group, width: int) -> ChebyshevRecurrence:
         """Collective on all groups."""
         balance = group.origin.gather(self.balance)
-        return ChebyshevRecurrence(group.rows.scaled(balance, 1 / balance), self.tuning, width)
+        return ChebyshevRecurrence(group.rows.scaled(balance, 1 / balance), self.tuning, width, group.bits)
 
     def step_work(self, steps: Any = 0) -> float:
         parts = 2 if self.matrix.rows.is_complex else 1

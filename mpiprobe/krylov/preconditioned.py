@@ -19,7 +19,7 @@ from mpiprobe.kernels.recurrence import blend
 from mpiprobe.krylov.block import BlockEngine
 from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.lanczos import LanczosRecurrence
-from mpiprobe.parallel.collective import all_sum, first_found
+from mpiprobe.parallel.collective import all_any, all_sum, first_found
 from mpiprobe.parallel.groups import Group
 
 WIDTHS = (4, 8, 12, 16)  # a wider block is no faster for each vector: the solves are bound by arithmetic
@@ -139,13 +139,19 @@ class PreconditionedEngine(BlockEngine):
     def start(self, group: Group, width: int) -> Any:
         failure: Exception | None = None
         try:
-            factor = Factor(group.rows, self.structure or self.settings)
+            factor = Factor(group.rows, self.structure or self.settings, group.bits)
         except (InputError, TooLarge) as caught:
             failure = caught.with_traceback(None)
         if (failure := first_found(group.world, failure)) is not None:
             raise failure
+        measures = group.world.bcast(factor.measures)
+        if all_any(group.world, measures.fingerprint != factor.measures.fingerprint):
+            raise InputError(
+                "the groups of ranks made different incomplete factors, since their processors or libraries "
+                f"differ; use nodes of one kind, or one group with --group-size {group.world.size}"
+            )
         group.rearrange(factor.ids)
-        self._made.append(group.world.bcast(factor.measures))
+        self._made.append(measures)
         return PreconditionedRecurrence(factor, width)
 
     def step_work(self, steps: Any = 0) -> float:

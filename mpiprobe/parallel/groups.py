@@ -3,6 +3,8 @@
 import numpy as np
 
 from mpiprobe.aliases import Array
+from mpiprobe.kernels.recurrence import vector_bits
+from mpiprobe.parallel.collective import all_min
 from mpiprobe.parallel.exchange import Halo
 from mpiprobe.parallel.rows import Rows
 
@@ -11,13 +13,16 @@ class Group:
     """This rank's group of `size` consecutive ranks; the last group takes what is left over.
 
     `rows` is the matrix on the group's communicator, with at least one row on each rank. `ids` gives
-    those rows' numbers in the input, and `origin` moves data between the two layouts.
+    those rows' numbers in the input, and `origin` moves data between the two layouts. `bits` is the
+    widest vector that every rank's processor runs: it decides the width of a block and the rounding of
+    a factor, on which all ranks must agree.
     Construction and `destroy` are collective on the input's communicator.
     """
 
     def __init__(self, source: Rows, size: int, order: Array | None) -> None:
         self.world = world = source.comm
         self.size = size
+        self.bits = int(all_min(world, vector_bits()[0]))
         self.count = -(-world.size // size)
         self.index = world.rank // size
         self.comm = world.Split(self.index, world.rank)
