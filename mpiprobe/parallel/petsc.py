@@ -127,6 +127,11 @@ def _split(indptr: Array, indices: Array, data: Array, first: int, count: int) -
     return (indptr - before, indices[:kept], data[:kept]), others
 
 
+def _free_dropped(comm: Comm) -> None:
+    """Collective. petsc4py only queues an object that Python drops; this frees those that all ranks have."""
+    start(comm)[0].garbage_cleanup(comm)
+
+
 def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
     """Collective. A new AIJ matrix, on `comm` if it is to outlive the rows' communicator.
 
@@ -136,6 +141,7 @@ def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
         require_complex(rows.comm, "the matrix")
     PETSc, _ = start(rows.comm)
     csr, columns, comm = rows.csr, rows.csr.shape[1], rows.comm if comm is None else comm
+    _free_dropped(comm)
     require_index_width(rows.comm, max(rows.n, columns), all_max(rows.comm, csr.nnz))
     owned = rows.count if columns == rows.n else np.diff(even_starts(columns, comm.size))[comm.rank]
     arrays = (
@@ -157,6 +163,7 @@ def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
 def to_vec(values: Array, comm: Comm) -> Vec:
     """Collective. A new vector of the ranks' values."""
     PETSc, _ = start(comm)
+    _free_dropped(comm)
     vec = PETSc.Vec().create(comm)
     vec.setSizes((len(values), None))
     vec.setUp()
