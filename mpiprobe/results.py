@@ -11,6 +11,7 @@ from mpiprobe.aliases import Array, Csr, Json, Mat, Vec
 from mpiprobe.errors import InputError
 from mpiprobe.parallel import petsc
 from mpiprobe.summary import headline, summary
+from mpiprobe.wording import for_caller
 
 FORMAT_VERSION = 1
 NOT_IN_JSON = {"json": False}
@@ -127,7 +128,7 @@ class Report:
         return ""
 
     def __str__(self) -> str:
-        return summary(self._command, self.to_dict())
+        return for_caller(summary(self._command, self.to_dict()))
 
     def __repr__(self) -> str:
         """One line, which never hides that the accuracy was missed."""

@@ -11,6 +11,10 @@ from mpiprobe.parallel.graph import components, sum_by_root
 from mpiprobe.parallel.rows import make_csr
 
 ZERO_SUM = 1e-13  # of the row's absolute sum
+DIRECTED_REMEDY = (
+    "delete the row and the column of one node in each component, and the determinant of the rest counts "
+    "the spanning trees with those roots"
+)
 
 
 def null_components(matrix: Matrix, roots: Array | None = None) -> Array:
@@ -52,15 +56,28 @@ def dominance_floor(matrix: Matrix) -> float:
     return weakest / float(matrix.n) ** 2 + min(matrix.box.left, 0.0)
 
 
+def _sums_to_zero(matrix: Matrix) -> bool:
+    """Whether all the entries do. Only then is it worth transposing the matrix to see its columns' sums."""
+    total = all_sum(matrix.comm, complex(matrix.rows.csr.data.sum()))
+    size = all_sum(matrix.comm, (np.abs(matrix.diagonal) + matrix.radii).sum())
+    return bool(abs(total) <= ZERO_SUM * size)
+
+
 def require_plausible(matrix: Matrix, f: Function, may_be_singular: bool = False) -> None:
-    """Refuse a matrix that its diagonal or its row sums put outside the domain of f."""
+    """Refuse a matrix that its diagonal or the sums of its rows or columns put outside the domain of f."""
     if f.domain in ("positive", "nonzero") and not f.offset and not may_be_singular:
-        sizes = null_components(matrix)
+        sizes, lines = null_components(matrix), "rows"
+        if not matrix.hermitian and not all_any(matrix.comm, sizes.any()) and _sums_to_zero(matrix):
+            sizes, lines = null_components(Matrix(matrix.rows.transposed())), "columns"
         if count := int(all_sum(matrix.comm, np.count_nonzero(sizes))):
+            remedy = (
+                "for logdet, trace, diag and sample, leave the zero eigenvalues out with --nullspace constant"
+                if matrix.hermitian
+                else f"since the graph is directed, {DIRECTED_REMEDY}"
+            )
             raise InputError(
-                f"the matrix is singular, so {f.name} is not defined on it: the rows of {count} connected "
-                "component(s) sum to zero, as a graph Laplacian's do. Add a shift; or for logdet, trace, "
-                "diag and sample, leave the zero eigenvalues out with --nullspace constant"
+                f"the matrix is singular, so {f.name} is not defined on it: the {lines} of {count} connected "
+                f"component(s) sum to zero, as a graph Laplacian's do. Add a shift; or {remedy}"
             )
     if matrix.hermitian and f.domain in ("positive", "nonnegative"):
         diagonal = matrix.diagonal.real

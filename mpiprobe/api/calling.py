@@ -1,4 +1,4 @@
-"""What every public function has: a full docstring, and help with a mistyped keyword."""
+"""What every public function has: a full docstring, help with a typo, and messages that name keywords."""
 
 import functools
 import inspect
@@ -7,7 +7,8 @@ from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
 from mpiprobe.api.keywords import DESCRIPTIONS
-from mpiprobe.errors import suggestion
+from mpiprobe.errors import InputError, Stopped, suggestion
+from mpiprobe.wording import for_caller
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -32,7 +33,11 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
             if word not in names:
                 hint = suggestion(word, names) or f"; it takes {', '.join(names)}"
                 raise TypeError(f"{function.__name__}() got an unexpected keyword argument {word!r}{hint}")
-        return function(*arguments, **keywords)
+        try:
+            return function(*arguments, **keywords)
+        except (InputError, Stopped) as error:
+            error.args = (for_caller(str(error)),)
+            raise
 
     checked.__doc__ = _completed(inspect.getdoc(function) or "", names)
     return checked

@@ -34,6 +34,7 @@ from mpiprobe.parallel.collective import private
 from mpiprobe.probing import start
 from mpiprobe.runtime.context import opened, warn_of_launcher
 from mpiprobe.transforms.choose import pose
+from mpiprobe.wording import for_caller
 
 
 @public
@@ -108,7 +109,8 @@ def load(
         options = Reading(format, variable, graph, symmetry, index_base, header, columns, comments)
         loaded = reading.read(source, ours, options)
         matrix = petsc.to_mat(loaded.rows, owner)
-    matrix.setAttr("input", loaded.description)
+    notes = [for_caller(note) for note in loaded.description["notes"]]
+    matrix.setAttr("input", {**loaded.description, "notes": notes})
     matrix.setAttr("labels", loaded.labels)
     return matrix
 

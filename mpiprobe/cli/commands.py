@@ -23,6 +23,7 @@ from mpiprobe.parallel.collective import all_max, all_reduce, all_sum, on_root
 from mpiprobe.probing import start
 from mpiprobe.results import FORMAT_VERSION, Result
 from mpiprobe.runtime import context as contexts
+from mpiprobe.wording import naming_flags
 
 
 def _checked(given: Json) -> tuple[Goal, Options, Control]:
@@ -105,6 +106,7 @@ def _estimate(command: str, matrix: Mat, comm: Comm, options: Json, outputs: Out
     return {**result.to_dict(), **more}
 
 
+@naming_flags()
 def execute(options: Json, comm: Comm, began: float) -> bool:
     """Returns whether the accuracy asked for, if any, was reached."""
     command, as_json, quiet = options.pop("command"), options.pop("json"), options.pop("quiet")

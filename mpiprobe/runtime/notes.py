@@ -7,6 +7,7 @@ import warnings
 from mpiprobe.errors import AccuracyWarning
 from mpiprobe.options import Progress
 from mpiprobe.summary import with_error
+from mpiprobe.wording import for_caller
 
 
 def warn_caller(text: str, category: type[Warning]) -> None:
@@ -14,7 +15,7 @@ def warn_caller(text: str, category: type[Warning]) -> None:
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("mpiprobe."):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(text, category, stacklevel=depth)
+    warnings.warn(for_caller(text), category, stacklevel=depth)
 
 
 class Notes:
@@ -24,6 +25,7 @@ class Notes:
         self.lines: list[str] = []
 
     def add(self, text: str) -> None:
+        text = for_caller(text)
         if text not in self.lines:
             self.lines.append(text)
 

@@ -45,7 +45,8 @@ def pose(context: Context, matrix: Matrix) -> Problem:
 def posing(context: Context, matrix: Matrix, f: Function, products: bool) -> Iterator[Problem]:
     """As `pose`, but without the null space that the options give, which the body may find too small."""
     if context.options.nullspace is None:
-        yield pose(context, matrix)
+        with ground.advising(matrix):
+            yield pose(context, matrix)
         return
     with context.clock.timing("prepare"):
         null = null_space(matrix, context.options.nullspace)

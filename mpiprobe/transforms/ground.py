@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpiprobe import randomness
+from mpiprobe.accuracy.nullspace import DIRECTED_REMEDY
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError, OutsideDomain
 from mpiprobe.functions import Function
@@ -127,6 +128,23 @@ def on_complement(
 
 
 @contextmanager
+def advising(matrix: Matrix) -> Iterator[None]:
+    """If the matrix is refused as singular, adds how to do without its null space."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if FOUND_SINGULAR.search(message) and "--nullspace" not in message and DIRECTED_REMEDY not in message:
+            remedy = (
+                "If you know its null space, logdet, trace, diag and sample leave it out with --nullspace"
+                if matrix.hermitian
+                else f"If it is a directed graph's Laplacian, {DIRECTED_REMEDY}"
+            )
+            error.args = (f"{message}. {remedy}",)
+        raise
+
+
+@contextmanager
 def blaming(null: NullSpace) -> Iterator[None]:
     """If what is left without this null space is refused as singular, says that vectors are missing."""
     try:
@@ -138,6 +156,6 @@ def blaming(null: NullSpace) -> Iterator[None]:
         other = "indefinite, or " * ("indefinite" in str(error)) + "too ill-conditioned"
         raise OutsideDomain(
             f"{given} is not all of the null space: without its {null.count} vector(s), the matrix is still "
-            "singular to working precision. Give --nullspace a basis that has the others too; if there are "
-            f"none, the matrix is {other}"
+            "singular to working precision. Give a basis that has the others too with --nullspace; "
+            f"if there are none, the matrix is {other}"
         ) from None

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from mpiprobe.accuracy.nullspace import is_dominant, null_components
+from mpiprobe.accuracy.nullspace import DIRECTED_REMEDY, is_dominant, null_components
 from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import InputError
 from mpiprobe.factorization.factors import ROUNDING
@@ -116,6 +116,7 @@ def null_space(matrix: Matrix, given: Any) -> NullSpace:
     """For the option nullspace: "constant", or a basis."""
     if not matrix.hermitian:
         raise InputError(
-            "the option nullspace needs a symmetric matrix, such as an undirected graph's Laplacian"
+            "the option nullspace needs a symmetric matrix, such as an undirected graph's Laplacian. If "
+            f"this is a directed graph's, {DIRECTED_REMEDY}"
         )
     return _constants(matrix) if isinstance(given, str) and given == "constant" else _spanned(matrix, given)

@@ -143,7 +143,7 @@ def test_a_doubt_is_a_warning_until_it_is_decided(tmp_path):
 
 def test_advice_for_a_second_file_says_where_it_applies(tmp_path):
     (tmp_path / "pattern").write_text("from,to,cost,flow\n1,2,3,4\n")
-    with pytest.raises(mp.InputError, match=r"--columns.*mpiprobe convert"):
+    with pytest.raises(mp.InputError, match=r"columns=.*mpiprobe\.load"):
         mp.approx(np.eye(2), "inv", pattern=tmp_path / "pattern")
 
 

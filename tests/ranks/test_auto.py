@@ -283,7 +283,7 @@ def test_a_factorization_that_would_overrun_the_time_limit_is_not_chosen():
 def test_probing_that_falls_short_names_the_direct_method():
     with pytest.warns(mp.AccuracyWarning):
         result = mp.trace(distribute(ar1(20_000, 0.9999)), "inv", method="probing", rtol=1e-9, max_time=0.5)
-    assert result.notes[-1].startswith("--method direct is exact up to rounding, and would take about")
+    assert result.notes[-1].startswith('method="direct" is exact up to rounding, and would take about')
 
 
 @needs_cholmod

@@ -41,7 +41,7 @@ def test_the_shift_that_is_named_works(call, matrix, t, options):
     )
     with pytest.raises(mp.InputError, match="overflows") as refusal:
         call(A, f, **options)
-    shift = float(re.search(r"--shift (\S+),", str(refusal.value))[1])
+    shift = float(re.search(r"shift=(\S+),", str(refusal.value))[1])
     result = call(A, f, **options | {"shift": shift})
     truth = la.expm(t * (matrix.toarray() + shift * np.eye(100))).diagonal()
     assert 0.1 < truth.sum() < 10
@@ -52,5 +52,5 @@ def test_the_shift_that_is_named_works(call, matrix, t, options):
 @pytest.mark.ranks(1)
 @pytest.mark.parametrize("call", [mp.plan, mp.approx])
 def test_other_commands_name_it_too(call):
-    with pytest.raises(mp.InputError, match="--shift -800,"):
+    with pytest.raises(mp.InputError, match="shift=-800,"):
         call(heavy_graph(80), "exp")

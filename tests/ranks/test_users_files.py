@@ -26,16 +26,16 @@ TRACES = {
 }
 # The file, what its refusal says, the options that it names, and the log-determinant.
 LOGDETS = [
-    ("pd_noindex0.csv", "line 1.*--header yes", {"header": True}, 9.025024),
+    ("pd_noindex0.csv", "line 1.*header=True", {"header": True}, 9.025024),
     ("savetxtQ.txt", None, {}, 9.025024),
     ("t.xlsx", "Excel.*CSV", {}, None),
     ("matlab_disp.txt", "MATLAB.*save", {}, None),
-    ("sbaij1.petsc", "upper triangle.*--symmetry symmetric", {"symmetry": "symmetric"}, 138.5944),
-    ("sbaij2.petsc", "upper triangle.*--symmetry symmetric", {"symmetry": "symmetric"}, 138.5944),
-    ("octave_text.mat", "--variable", {"variable": "A"}, np.log(15)),
+    ("sbaij1.petsc", 'upper triangle.*symmetry="symmetric"', {"symmetry": "symmetric"}, 138.5944),
+    ("sbaij2.petsc", 'upper triangle.*symmetry="symmetric"', {"symmetry": "symmetric"}, 138.5944),
+    ("octave_text.mat", "variable=", {"variable": "A"}, np.log(15)),
     ("version4.mat", None, {}, np.log(56)),
     ("blank_exponent.rsa", None, {}, np.log(15)),
-    ("no_size_line.mtx", "--format edges", {"format": "edges"}, np.log(2)),
+    ("no_size_line.mtx", 'format="edges"', {"format": "edges"}, np.log(2)),
 ]
 
 
@@ -89,7 +89,7 @@ def test_half_a_matrix_as_petsc_saves_it(folder, block):
         with petsc.destroying(PETSc.Viewer().createBinary(str(folder / "A"), "w", PETSc.COMM_SELF)) as viewer:
             half.view(viewer)
     WORLD.Barrier()
-    with pytest.raises(mp.InputError, match=r"upper triangle.*--symmetry symmetric"):
+    with pytest.raises(mp.InputError, match=r'upper triangle.*symmetry="symmetric"'):
         mp.load(folder / "A")
     assert np.array_equal(whole(mp.load(folder / "A", symmetry="symmetric")).toarray(), matrix)
     assert not whole(mp.load(folder / "A", symmetry="general")).toarray()[4:, 0].any()
@@ -110,7 +110,7 @@ def test_a_triangular_petsc_file_is_read_with_a_note(folder, matrix):
         integers = np.r_[1211216, csr.shape, csr.nnz, np.diff(csr.indptr), csr.indices]
         (folder / "A").write_bytes(integers.astype(">i4").tobytes() + csr.data.astype(">f8").tobytes())
     WORLD.Barrier()
-    with pytest.warns(mp.InputWarning, match="taken as triangular.*--symmetry symmetric"):
+    with pytest.warns(mp.InputWarning, match='taken as triangular.*symmetry="symmetric"'):
         assert np.array_equal(whole(mp.load(folder / "A")).toarray(), matrix)
 
 
