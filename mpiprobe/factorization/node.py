@@ -14,6 +14,7 @@ from mpiprobe.aliases import Comm
 from mpiprobe.factorization import cholmod
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import fail_together, on_root
+from mpiprobe.parallel.environment import own_cores
 
 T = TypeVar("T")
 THREAD_ADDRESSES = 1.6e8  # bytes; OpenBLAS maps a buffer for each thread, and hangs if it cannot
@@ -36,10 +37,6 @@ def usable(room: float, threads: int) -> float:
     return memory.USABLE * max(min(room, memory.address_room() - threads * THREAD_ADDRESSES), 0.0)
 
 
-def _own_cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-
-
 @dataclass(frozen=True)
 class Node:
     """The `ranks` of `comm` that share rank 0's node, and the `cores` that they have. All is collective."""
@@ -51,7 +48,7 @@ class Node:
     @classmethod
     def of(cls, comm: Comm) -> "Node":
         shared = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        cores = shared.allgather(_own_cores())
+        cores = shared.allgather(own_cores())
         shared.Free()
         return cls(comm, *comm.bcast((len(cores), set().union(*cores))))
 
@@ -63,7 +60,8 @@ class Node:
         """The bytes that rank 0 may take. Ranks outside `comm` may be factoring too, and keep their share."""
         everyone = self.ranks + max(MPI.COMM_WORLD.size - self.comm.size, 0)
         sharers = math.ceil(min(everyone, max(os.cpu_count() or 1, self.ranks)) / self.ranks)
-        return on_root(self.comm, lambda: usable(memory.room_here(sharers), self.threads))
+        left = memory.job_room(self.comm)[0] / sharers
+        return on_root(self.comm, lambda: usable(min(memory.room_here(sharers), left), self.threads))
 
     def run(self, step: Callable[[], T]) -> T | None:
         """The result on rank 0 and None elsewhere; an error is raised everywhere."""
@@ -72,7 +70,7 @@ class Node:
                 return None
             if self.ranks > 1:
                 with suppress(AttributeError, OSError):  # a launcher often binds each rank to one core
-                    own = _own_cores()
+                    own = own_cores()
                     os.sched_setaffinity(0, self.cores)
                     undo.callback(os.sched_setaffinity, 0, own)
             undo.enter_context(cholmod.threads(self.threads if self.ranks > 1 else None))

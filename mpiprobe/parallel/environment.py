@@ -13,6 +13,12 @@ _OF_A_JOB = (
 )
 # Those from which mpiexec would learn of an allocation, and start ranks on other machines.
 _OF_A_SCHEDULER = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "FLUX_", "ALPS_", "JSM_")
+# These tell mpiexec of no other machine, and the job's memory is still limited by them.
+_OF_MEMORY = ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")
+
+
+def own_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
 def use_one_thread(environment: MutableMapping[str, str]) -> None:
@@ -25,6 +31,7 @@ def for_local_job(environment: Mapping[str, str], crowded: bool) -> dict[str, st
     """For an mpiexec that starts a job of its own on this machine; `crowded` if it has too few cores."""
     foreign = (*_OF_A_JOB, *_OF_A_SCHEDULER)
     kept = {name: value for name, value in environment.items() if not name.startswith(foreign)}
+    kept |= {name: environment[name] for name in _OF_MEMORY if name in environment}
     use_one_thread(kept)
     return {
         # The job is the caller's own code under the caller's own account, which in a container is root.
