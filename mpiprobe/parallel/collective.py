@@ -1,8 +1,9 @@
 """Agreeing on results and on failures, so that no rank is left waiting."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from mpiprobe.errors import DoesNotFit, InputError
 from mpiprobe.parallel.environment import forget_own_job
 
 T = TypeVar("T")
+_DUPLICATING = threading.Lock()
 
 forget_own_job()  # importing MPI has started it, and whatever uses MPI imports this module
 
@@ -93,7 +95,9 @@ def first_found(comm: Comm, value: T | None) -> T | None:
 @contextmanager
 def private(comm: Comm) -> Iterator[Comm]:
     """Collective. A duplicate of `comm`, so that our messages cannot meet the caller's."""
-    duplicate = comm.Dup()
+    # Threads with SciPy matrices share COMM_SELF, and MPI allows one collective call on it at a time.
+    with _DUPLICATING if comm.size == 1 else nullcontext():
+        duplicate = comm.Dup()
     try:
         yield duplicate
     finally:

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ SPLIT_CHUNK = 1 << 16
 
 # PETSc's own command-line options, which the command hands over before PETSc starts.
 arguments: list[str] = []
+_STARTING = threading.RLock()  # a second thread would find the modules imported, but not yet started
 
 
 def _load_failure(error: Exception) -> str:
@@ -43,6 +45,11 @@ def _load_failure(error: Exception) -> str:
 
 def start(comm: Comm, complex_scalars: bool = False) -> tuple[Any, Any]:
     """Collective on first use. The modules PETSc and SLEPc; the complex build if asked and possible."""
+    with _STARTING:
+        return _started(comm, complex_scalars)
+
+
+def _started(comm: Comm, complex_scalars: bool) -> tuple[Any, Any]:
     if "slepc4py.SLEPc" not in sys.modules:
         builds.select(complex_scalars)
         if problem := builds.mismatch():
