@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mpiprobe.errors import AccuracyWarning, InputError, InputWarning, Stopped
-from mpiprobe.parallel import builds
+from mpiprobe.parallel import builds, launcher
 
 if TYPE_CHECKING:
     from mpiprobe import bounds
@@ -64,9 +64,10 @@ builds.select()
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'mpiprobe' has no attribute {name!r}")
-    return (
-        import_module("mpiprobe.bounds") if name == "bounds" else getattr(import_module("mpiprobe.api"), name)
-    )
+    if name == "bounds":
+        return import_module("mpiprobe.bounds")
+    launcher.start_mpi()
+    return getattr(import_module("mpiprobe.api"), name)
 
 
 def __dir__() -> list[str]:

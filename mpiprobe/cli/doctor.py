@@ -9,10 +9,13 @@ import scipy
 
 from mpiprobe import api
 from mpiprobe.aliases import Comm, Json
+from mpiprobe.cli import threaded
 from mpiprobe.errors import InputError
 from mpiprobe.factorization import cholmod
+from mpiprobe.factorization.node import Node
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.parallel import builds, launcher, memory, petsc
+from mpiprobe.parallel.collective import all_min
 from mpiprobe.runtime.context import versions
 from mpiprobe.units import show_bytes
 
@@ -47,10 +50,11 @@ def examine(comm: Comm) -> Json:
         "index_bits": 8 * np.dtype(PETSc.IntType).itemsize,
         "complex_matrices": is_complex or builds.can_swap(),
         "cholmod": cholmod.library() is not None,
+        "threads_tried": Node.of(comm).share(threaded.check),
         "mumps": bool(PETSc.Sys.hasExternalPackage("mumps")),
         "matlab_7.3_files": find_spec("h5py") is not None,
         "plots": find_spec("matplotlib") is not None,
-        "vector_bits": vector_bits()[0],
+        "vector_bits": int(all_min(comm, vector_bits()[0])),
         "blas_threads": os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS"),
         "memory_a_rank": show_bytes(memory.room(comm)),
     }

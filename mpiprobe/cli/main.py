@@ -88,6 +88,10 @@ def _start(words: Sequence[str]) -> int:
     environment.use_one_thread(os.environ)
     environment.skip_network_if_local(os.environ)
     with signals.listening() if "checkpoint" in options else contextlib.nullcontext():
+        try:
+            launcher.start_mpi()
+        except InputError as error:
+            return _fail_without_mpi(error, speaks)
         return _run(options, petsc_options, began)
 
 

@@ -1,6 +1,9 @@
-"""Catching a launcher that belongs to another MPI, whose processes each believe they are alone."""
+"""Catching a missing MPI, and a launcher of another MPI, whose processes each believe they are alone."""
 
 from collections.abc import Mapping
+from importlib import import_module
+
+from mpiprobe.errors import InputError
 
 # Variables that a launcher sets in the tasks it starts, and that a batch shell does not have.
 _LAUNCHERS = (
@@ -8,6 +11,18 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK", "a PMI launcher (MPICH, Intel MPI or srun --mpi=pmi2)"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "srun"),
 )
+
+
+def start_mpi() -> None:
+    """Import mpi4py's MPI, which starts it. A wheel of mpi4py installs without any MPI library."""
+    try:
+        import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"mpi4py or its MPI library does not load ({cause}); load your cluster's MPI module, or install "
+            "the MPI that PETSc was built with. docs/install.md lists the ways"
+        ) from None
 
 
 def launched(environment: Mapping[str, str]) -> tuple[int, int, str]:
