@@ -1,0 +1,1 @@
+"""One incomplete Cholesky factor of the whole matrix, in a parallel order."""
