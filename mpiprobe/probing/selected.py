@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpiprobe import randomness
 from mpiprobe.accuracy import entries
 from mpiprobe.accuracy.apriori import Target
 from mpiprobe.accuracy.errorbar import SAFE_REPLICATES, SKEWNESS_WEIGHT, Estimate, by_color, half_width
@@ -30,7 +31,11 @@ from mpiprobe.probing.loop import ProbingPass
 from mpiprobe.probing.reductions import EIGENPAIR_ERROR, Reduction
 from mpiprobe.probing.vectors import Probes
 from mpiprobe.problem import Eigenpairs, Problem
+from mpiprobe.projection import NullSpace
 from mpiprobe.runtime.context import Context
+
+ORTHOGONAL = 1e-6  # of a sum's terms; weights that were rounded to single precision cancel this well
+NULL_SAMPLES = 2  # one random null vector may be nearly orthogonal to a combination by chance
 
 
 class Selected(Reduction):
@@ -349,6 +354,25 @@ class Combinations(Selected):
 
     def _combiner(self, data: Array) -> _Combiner:
         return _Combiner(self.comm, self._given.with_data(data).csr, self.wanted.starts)
+
+    def adopt(self, problem: Problem) -> None:
+        super().adopt(problem)
+        if problem.nullspace is not None and self.functions[0].kind == "inverse":
+            self._warn_of_improper(problem.nullspace)
+
+    def _warn_of_improper(self, null: NullSpace) -> None:
+        """A combination is orthogonal to the null space if its terms cancel on random null vectors."""
+        streams = [randomness.stream(0, randomness.CHECK, number) for number in range(NULL_SAMPLES)]
+        vectors = null.along(np.column_stack([randomness.normal(own, self._given.ids) for own in streams]))
+        data = self._given.csr.data
+        sums = np.abs(self._combiner(data).times(vectors))
+        sizes = self._combiner(np.abs(data)).times(np.abs(vectors))
+        if count := int(all_sum(self.comm, np.any(sums > ORTHOGONAL * sizes, axis=1).sum())):
+            self.context.notes.warn(
+                f"{count:,} of the combinations {'is' if count == 1 else 'are'} not orthogonal to the null "
+                "space; such a variance holds only under the constraint that x is orthogonal to it, and is "
+                "otherwise infinite, as the resistance between two components is"
+            )
 
     def begin(self, problem: Problem, coloring: Coloring, seed: int | None) -> Probes:
         csr, ones = self._given.csr, np.ones(problem.graph.count)

@@ -18,6 +18,7 @@ from mpiprobe.factorization import cholmod
 
 pytestmark = pytest.mark.ranks(1, 3)
 COMPLEX = pytest.param("complex", marks=pytest.mark.complex)
+constrained = pytest.mark.filterwarnings("ignore:.*not orthogonal to the null space")
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="there is no CHOLMOD")
 
 
@@ -162,6 +163,7 @@ def intrinsic(name):
     ],
 )
 @needs_cholmod
+@constrained
 def test_combinations_of_an_intrinsic_model(name, f, method):
     matrix, nullspace, truth = intrinsic(name)
     n, tolerance = matrix.shape[0], 0.2 if method == "probing" else 1e-2 if name == "walk" else 1e-7
@@ -175,6 +177,7 @@ def test_combinations_of_an_intrinsic_model(name, f, method):
 
 
 @pytest.mark.parametrize("name", ["matern", "map"])
+@constrained
 def test_combinations_of_samples(folder, monkeypatch, name):
     monkeypatch.setattr("mpiprobe.transforms.inverting._Task.prefers_samples", lambda *_: True)
     matrix, nullspace, truth = intrinsic(name) if name == "map" else (case(name)[0], None, case(name)[2])
@@ -318,9 +321,24 @@ def test_a_basis_with_row_names(folder, text):
     assert found.value == pytest.approx(1)
 
 
+@constrained
 def test_the_variance_of_a_constraint_is_not_negative():
     parts = [shifted_laplacian(mesh(12, np.random.default_rng(seed)), 0.0) for seed in range(30)]
     A, sums = distribute(sp.block_diag(parts, "csr")), sp.kron(sp.eye(30), np.full((1, 12), 0.1))
     result = mp.diag(A, "inv", nullspace="constant", combinations=sums, atol=1e-9, method="direct")
     variances = whole(result.vector).real
     assert np.all((variances >= 0) & (variances <= whole(result.entry_errors).real))
+
+
+@pytest.mark.parametrize("method", ["direct", "probing"])
+@pytest.mark.parametrize("basis", [False, True])
+@pytest.mark.ranks(1, 2, 3)
+def test_a_resistance_between_components_is_warned_of(method, basis):
+    triangle = 3 * np.eye(3) - 1
+    A, nodes = distribute(sp.block_diag([triangle, triangle])), np.eye(6)
+    options = {"nullspace": np.kron(np.eye(2), np.ones((3, 1))) if basis else "constant", "method": method}
+    within = np.array([nodes[0] - nodes[2], nodes[4] - nodes[5]])
+    result = mp.diag(A, "inv", combinations=within, **options)
+    assert whole(result.vector).real == pytest.approx(2 / 3) and "orthogonal" not in str(result.notes)
+    with pytest.warns(mp.AccuracyWarning, match="1 of the combinations is not orthogonal"):
+        mp.diag(A, "inv", combinations=np.vstack([within, nodes[1] - nodes[3]]), **options)
