@@ -84,7 +84,7 @@ def library() -> Any:
             found.cholmod_l_analyze_p.restype = POINTER(_Factor)
             found.cholmod_l_solve.restype = POINTER(_Dense)
             expected = common.supernodal_switch == 40 and common.nrelax[2] == 48 and common.print == 3
-            if expected and all(hasattr(found, name) for name in ("cholmod_l_super_numeric", "dpotri_")):
+            if expected and all(hasattr(found, name) for name in ("cholmod_l_super_numeric", "dtrsm_")):
                 return found
     return None
 
@@ -243,7 +243,7 @@ class Cholmod:
 
     def invert(self) -> None:
         """Overwrite the factor with the inverse, on the factor's pattern."""
-        real, complex_ = "dgemm_ dsymm_ dtrsm_ dpotri_", "zgemm_ zhemm_ ztrsm_ zpotri_"
+        real, complex_ = "dgemm_ dsymm_ dtrsm_", "zgemm_ zhemm_ ztrsm_"
         names = (complex_ if self._kind.kind == "c" else real).split()
         addresses = [ctypes.cast(getattr(self._library, name), c_void_p).value or 0 for name in names]
         inverse.invert(*self._supernodes(), addresses)
