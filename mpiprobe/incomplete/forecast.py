@@ -109,6 +109,7 @@ class Demand:
     groups: float = 1.0
     most_bytes: float = math.inf
     most_work: float = math.inf
+    coarsest: float = COARSEST
 
     def probing_work(self, forecast: Forecast) -> float:
         return forecast.probing_work(
@@ -120,7 +121,7 @@ class Demand:
 
     def cheapest(self, known: Forecast) -> Forecast:
         """Of the factors that fit; or else the coarsest."""
-        coarsest, *finer = map(known.at, TOLERANCES.tolist())
+        coarsest, *finer = map(known.at, np.unique(np.minimum(TOLERANCES, self.coarsest))[::-1].tolist())
         fitting = [
             factor
             for factor in finer

@@ -49,8 +49,8 @@ def _factored(context: Context, problem: Problem) -> Draw:
     """Gᵀ(GAGᵀ)^(−1/2)z, whose covariance is A⁻¹ for any G."""
     demand = replace(factoring.demand_for(context, problem, math.inf), vectors=DRAW_VECTORS)
     guess = Forecast.typical(problem.n, problem.matrix.nonzeros)
-    problem = factoring.factored(context, ends.from_entries(problem, [INV]), INV, demand, guess)
-    problem = cholesky.checked(context, problem, INVSQRT, MOST_STEPS)
+    problem = ends.from_entries(problem, [INV])
+    problem = factoring.resolved(context, problem, INV, INVSQRT, demand, guess, MOST_STEPS)
     block, outcome = _inverse_root(context, problem)
     factor = cholesky.recurrence_of(context, problem).factor
     origin = pilot_groups(context, problem, products=True).group.origin

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import LEAST_WEIGHT, SINGULAR, Spectrum
-from mpiprobe.functions import Function
+from mpiprobe.errors import OutsideDomain
+from mpiprobe.functions import EPSILON, Function
 from mpiprobe.incomplete.factor import Factor, Settings
 from mpiprobe.krylov.preconditioned import PreconditionedEngine, PreconditionedRecurrence
 from mpiprobe.options import FixedDistance
@@ -23,6 +24,10 @@ from mpiprobe.transforms.transform import Transform
 
 FEWEST_SOLVING_STEPS, MOST_SOLVING_STEPS = 25, 400  # of an inverse iteration; more would show a poor factor
 POWER_STEPS = 3  # they bound ‖G‖ within a factor of about five, which costs a solve less than one step
+
+
+class Unresolved(OutsideDomain):
+    """An eigenvalue of B is lost in its rounding, though none of A is. A better factor would lift it."""
 
 
 @dataclass(frozen=True)
@@ -79,11 +84,17 @@ def checked(context: Context, problem: Problem, f: Function, most_steps: int) ->
     problem = ends.by_lanczos(context, problem, [f], False, most_steps)
     spectrum, recurrence, norm = problem.spectrum, recurrence_of(context, problem), problem.matrix.norm
     assert spectrum is not None
-    if not spectrum.low > SINGULAR * norm * recurrence.factor.measures.norm_squared:
+    reach = norm * recurrence.factor.measures.norm_squared
+    if not spectrum.low > SINGULAR * reach:
         steps = min(max(2 * spectrum.steps, FEWEST_SOLVING_STEPS), MOST_SOLVING_STEPS)
         least = context.comm.bcast(recurrence.least_rayleigh_quotient(steps))
         context.engines.count_matvecs()
         Spectrum(-math.inf, norm, float(np.fmin(least, 1.0)), norm).require_defined(f)
+    if -EPSILON * reach <= spectrum.inner_low <= SINGULAR * spectrum.inner_high:
+        raise Unresolved(
+            "the matrix is too ill conditioned for this incomplete factor, whose rounding hides the sign of "
+            "an eigenvalue; a shift, a smaller group size or the method direct may help"
+        )
     spectrum.require_defined(f)
     # The vectors that Gᵀ lengthens most may be those that B shortens most.
     return replace(problem, growth=problem.growth * max(1 / spectrum.inner_low, 1.0))

@@ -12,7 +12,7 @@ from mpiprobe.accuracy.spectrum import Spectrum, random_run
 from mpiprobe.errors import DoesNotFit
 from mpiprobe.functions import LOG, Function
 from mpiprobe.incomplete.factor import RESCUES, Measures, Settings, TooLarge
-from mpiprobe.incomplete.forecast import COARSEST, FILL_BYTES, UPDATE_WORK, Demand, Forecast, vectors_needed
+from mpiprobe.incomplete.forecast import FILL_BYTES, FINEST, UPDATE_WORK, Demand, Forecast, vectors_needed
 from mpiprobe.incomplete.layout import LEAST_OVERLAP
 from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.preconditioned import WIDTHS, PreconditionedEngine
@@ -43,6 +43,8 @@ RESUMING_MARGIN = 1.2  # another processor rounds differently, and may keep othe
 UNSTABLE = 2.0  # a row's variance; a factor whose solves do not blow up stays far below this
 TINY_EIGENVALUE = 1e-3  # of B; with a larger one, a finer factor would not lower the rounding by much
 FINER_DEMANDS = (1e-2, 1e-4)  # of the error, for which to factor then
+RESOLVING_TOLERANCES = (1e-6, FINEST)  # the first is fine enough to be factored in double precision
+RESOLVED = 100  # rounding units of B; Ritz values were seen to stray by a quarter of this
 LEFT_OUT = "an incomplete factor would have helped, but did not fit in the memory or the time"
 NO_ROOM = "an incomplete factor does not fit in the memory or the time; use more nodes, or larger groups"
 
@@ -160,7 +162,7 @@ def factored(context: Context, problem: Problem, f: Function, demand: Demand, kn
             known = replace(plan, entries=size / FILL_BYTES, updates=updates)
             plan, tried = demand.cheapest(known), plan.tolerance
             hopeless = plan.bytes > demand.most_bytes or plan.setup_work > demand.most_work
-            if (best is not None and demand.work(plan) > best[1]) or (tried == COARSEST and hopeless):
+            if (best is not None and demand.work(plan) > best[1]) or (tried == demand.coarsest and hopeless):
                 break
             continue
         if not isinstance(attempt.operator, PreconditionedEngine):
@@ -182,11 +184,46 @@ def factored(context: Context, problem: Problem, f: Function, demand: Demand, kn
     return best[0]
 
 
+def resolved(
+    context: Context,
+    problem: Problem,
+    f: Function,
+    asked: Function,
+    demand: Demand,
+    guess: Forecast,
+    most_steps: int,
+) -> Problem:
+    """Factor for `f`, and more finely while the least eigenvalue of B is lost in its rounding.
+
+    It refuses a matrix that is not positive definite, and names the function `asked` in doing so.
+    """
+    found, failure = None, None
+    for coarsest in (demand.coarsest, *RESOLVING_TOLERANCES):
+        try:
+            attempt = factored(context, problem, f, replace(demand, coarsest=coarsest), guess)
+            found = cholesky.checked(context, attempt, asked, most_steps)
+        except cholesky.Unresolved as caught:
+            failure = caught.with_traceback(None)
+            continue
+        except DoesNotFit:
+            if found is None:
+                raise
+            break
+        assert found.spectrum is not None
+        is_clear = found.spectrum.inner_low > min(RESOLVED * found.operator.rounding_unit, TINY_EIGENVALUE)
+        if is_clear or not context.stop.has_time_to_factor():
+            break
+    if found is None:
+        assert failure is not None
+        raise failure
+    return found
+
+
 def _precise_enough(
     context: Context, problem: Problem, f: Function, demand: Demand, guess: Forecast, most_steps: int
 ) -> Problem:
     """Factored and checked; and more finely, if an eigenvalue that was left tiny magnifies the rounding."""
-    found = cholesky.checked(context, factored(context, problem, f, demand, guess), f, most_steps)
+    found = resolved(context, problem, f, f, demand, guess, most_steps)
     for finer in FINER_DEMANDS:
         assert found.spectrum is not None
         least = found.spectrum.inner_low
@@ -194,10 +231,10 @@ def _precise_enough(
         if least > TINY_EIGENVALUE or rounding < demand.error / 4 or not context.stop.has_time_to_factor():
             break
         try:
-            attempt = factored(context, problem, f, replace(demand, error=finer * demand.error), guess)
-        except DoesNotFit:
+            finely = replace(demand, error=finer * demand.error)
+            found = resolved(context, problem, f, f, finely, guess, most_steps)
+        except (DoesNotFit, cholesky.Unresolved):
             break
-        found = cholesky.checked(context, attempt, f, most_steps)
     return found
 
 

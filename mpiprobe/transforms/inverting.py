@@ -191,10 +191,8 @@ def _for_samples(
         ):
             break
         try:
-            problem = cholesky.checked(
-                context, factoring.factored(context, plain, INV, demand, known), LOG, MOST_STEPS
-            )
-        except DoesNotFit:
+            problem = factoring.resolved(context, plain, INV, LOG, demand, known, MOST_STEPS)
+        except (DoesNotFit, cholesky.Unresolved):
             break
         before, (demand, known) = demand.probing_work(known), _measured(context, problem, demand)
         if REFACTORING_GAIN * demand.probing_work(known) > before:  # the memory, or the cuts between blocks
@@ -217,14 +215,15 @@ def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps:
         task, demand, guess, pays = _trial(reduction, problem)
         if not (asked or pays):
             return None
-        factored = factoring.factored(context, problem, INV, demand, guess)
-        factored = cholesky.checked(context, factored, LOG, most_steps)
+        factored = factoring.resolved(context, problem, INV, LOG, demand, guess, most_steps)
     except DoesNotFit:
         if asked:
             raise
         context.notes.add(factoring.LEFT_OUT)
         return None
-    except OutsideDomain:  # the inverse may still exist
+    except OutsideDomain as error:  # the inverse may still exist
+        if asked and isinstance(error, cholesky.Unresolved):
+            raise
         if asked:
             raise InputError(
                 "the preconditioner cholesky needs a positive definite matrix, and this one is indefinite or "
