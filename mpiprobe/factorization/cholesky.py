@@ -6,7 +6,7 @@ That is stable for a positive definite matrix, and for one whose diagonal domina
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -44,6 +44,8 @@ SUPERLU_MOST_FILL = 2e8  # its indices have 32 bits
 THIN_FLOPS = 40  # for each entry of L; with fewer, supernodes only cost time, by CHOLMOD's own rule
 TIMED_ORDER = 1000
 NORM_SAMPLES, NORM_SAFETY = 4, 4
+# Power steps on the factor's error. On smoothers and meshes they found 0.7 to 15 times an entry's worst.
+ERROR_SAMPLES, ERROR_STEPS, ERROR_SAFETY = 6, 3, 3
 
 Failure = Literal["singular", "indefinite"]
 
@@ -202,6 +204,32 @@ class Cholesky:
         scaling = self._scaling[:, None]
         return scaling * self._cholmod.solve((scaling * block).astype(self.pattern.dtype))
 
+    def with_inverse_errors(self, factors: Factors, entry_error: float) -> Factors:
+        """Measure the error of the inverse, after `factor` and before `invert`, on the pattern's own values.
+
+        The worst case is often a thousand times the truth. With F = LL*, a step x ← x − F⁻¹Ax leaves only
+        the error of F⁻¹, and its norm in A's inner product is `inverse_error`. The first x has the
+        covariance F⁻¹, so the first step also samples the error of the trace. The diagonal of A may itself
+        be off by the relative `entry_error`, which no residual shows.
+        """
+        scaling = self._scaling[:, None]
+        x = self._cholmod.colored(np.random.default_rng(0).standard_normal((self.size.n, ERROR_SAMPLES)))
+        weights, norms = (scaling / scaling.max()) ** 2, []
+        for step in range(ERROR_STEPS + 1):
+            product = scaling * (self.pattern @ (scaling * x))
+            norms.append(np.sqrt(np.abs(np.sum(x.conj() * product, axis=0))))
+            if step == ERROR_STEPS:
+                break
+            error = x - self._cholmod.solve(product)
+            if step == 0:
+                of_trace = np.abs(np.sum(weights * x.conj() * error, 0) / np.sum(weights * np.abs(x) ** 2, 0))
+            x = error
+        before, after = np.array(norms[:-1]), np.array(norms[1:])
+        of_forms = np.max(after / np.where(before > 0, before, 1.0))
+        unseen = ROUNDING + entry_error * factors.inverse_norm
+        errors = ERROR_SAFETY * np.array([of_forms, min(of_trace.max(), of_forms)]) + unseen
+        return replace(factors, inverse_errors=tuple(errors.tolist()))
+
     def _congruent_norm(self, change: Csr, x: Array) -> float:
         """‖L⁻¹·C·L⁻*‖ in the Frobenius norm, from the columns x = L⁻*z of white noise z."""
         y = self._scaling[:, None] * (change @ (self._scaling[:, None] * x))
@@ -219,9 +247,10 @@ class Cholesky:
     def invert(self, factors: Factors, changes: Sequence[Csr] = ()) -> Inverse:
         """After `factor`, whose factor it uses up. The `changes` must be on the pattern.
 
-        The computed inverse is that of A + E, where ‖L⁻¹EL⁻*‖ is about ρ = ε‖A⁻¹‖. That moves a diagonal
-        entry by ρ of itself, and tr(A⁻¹C) by ρ times the nuclear norm of L⁻¹CL⁻*. This norm is at most √n
-        times the Frobenius norm, and at most Σ |cᵢⱼ|·√(zᵢᵢ·zⱼⱼ), which also scales the recursion's rounding.
+        The computed inverse is that of A + E, where ‖L⁻¹EL⁻*‖ is ρ, the `inverse_error`. That moves a
+        diagonal entry by ρ of itself, and tr(A⁻¹C) by ρ times the nuclear norm of L⁻¹CL⁻*. This norm is at
+        most √n times the Frobenius norm, and at most Σ |cᵢⱼ|·√(zᵢᵢ·zⱼⱼ), which also scales the recursion's
+        rounding.
         """
         n, ids = self.size.n, np.arange(self.size.n)
         relative, nuclear = factors.inverse_error, []

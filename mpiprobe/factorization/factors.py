@@ -36,6 +36,7 @@ class Factors:
     indefinite: bool
     inverse_norm: float
     residual_trace: float
+    inverse_errors: tuple[float, float] | None = None  # `inverse_error` and `trace_error`, once measured
 
     @property
     def is_singular(self) -> bool:
@@ -44,8 +45,13 @@ class Factors:
 
     @property
     def inverse_error(self) -> float:
-        """Relative, of x*A⁻¹x for any x: the factors are those of A + E, where ‖L⁻¹EL⁻*‖ is about ε‖A⁻¹‖."""
-        return ROUNDING * (1 + self.inverse_norm)
+        """Relative, of x*A⁻¹x for any x. It is ‖L⁻¹EL⁻*‖ where LL* = A + E, and at worst about ε‖A⁻¹‖."""
+        return self.inverse_errors[0] if self.inverse_errors else ROUNDING * (1 + self.inverse_norm)
+
+    @property
+    def trace_error(self) -> float:
+        """Relative, of tr A⁻¹, in which the errors of the entries may cancel."""
+        return self.inverse_errors[1] if self.inverse_errors else self.inverse_error
 
     def error(self, n: int, value: float) -> float:
         """Of the log-determinant `value`."""

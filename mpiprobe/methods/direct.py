@@ -10,14 +10,15 @@ import numpy as np
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
+from mpiprobe.errors import InputError
 from mpiprobe.factorization import cholesky, pivoting
 from mpiprobe.factorization.analysis import Analysis, Outlook
 from mpiprobe.factorization.cholesky import Failure
 from mpiprobe.factorization.factors import Factors
-from mpiprobe.functions import Function
+from mpiprobe.functions import EPSILON, Function
 from mpiprobe.matrix import Matrix
 from mpiprobe.methods import selected
-from mpiprobe.methods.method import Declined, rounded
+from mpiprobe.methods.method import Declined, is_met, rounded
 from mpiprobe.parallel.collective import all_any, all_min, all_norm, all_sum
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.probing.pattern import Pattern
@@ -28,6 +29,7 @@ from mpiprobe.projection import NullSpace
 from mpiprobe.results import ProbingSummary, Solution
 
 INVERSION_REPEATS = 2.5  # selected inversion has twice the flops of a factorization, and less overhead
+NEGLIGIBLE_ERROR = 1e-11  # relative; a worst case under this is not worth the solves that would sharpen it
 DOMINANCE_SLACK = 1e-13  # of the diagonal entry, for the rounding of a row's sum
 
 
@@ -38,13 +40,25 @@ def needs_no_pivoting(matrix: Matrix) -> bool:
     return not all_any(matrix.comm, np.any(matrix.diagonal * (1 + DOMINANCE_SLACK) < matrix.radii))
 
 
+def may_pivot_unasked(matrix: Matrix) -> bool:
+    """Collective. Whether log det A can stand for tr log A, which pivots give only up to a multiple of 2πi.
+
+    They often differ for a complex matrix, and a negative diagonal entry hints at negative eigenvalues.
+    """
+    return not matrix.rows.is_complex and all_min(matrix.comm, matrix.diagonal.real) >= 0
+
+
 class SparseDirect:
-    """If the caller asked for it by name, it takes the determinant of any nonsingular matrix."""
+    """If the caller asked for it by name, it takes the determinant of any nonsingular matrix.
+
+    Otherwise it pivots only for a real matrix that is not symmetric, whose determinant must be positive.
+    """
 
     def __init__(self, reduction: Reduction, problem: Problem, changes: Sequence[Rows]) -> None:
         self.reduction, self.context = reduction, reduction.context
         self.f: Function = reduction.functions[0]
         self._asked = self.context.options.method == "direct"
+        self._pivots = self.f.kind == "log" and not (self._asked or needs_no_pivoting(problem.matrix))
         repeats = 1 if self.f.kind == "log" else INVERSION_REPEATS
         others, solves = selected.demands(reduction) if isinstance(reduction, Selected) else (changes, 0)
         self._analysis = Analysis(self.context, problem.matrix, repeats, others, solves=solves)
@@ -59,7 +73,7 @@ class SparseDirect:
         if len(reduction.functions) > 1 or isinstance(reduction, Pattern):
             return False
         if reduction.functions[0].kind == "log" and not reduction.products:
-            return reduction.context.options.method == "direct" or needs_no_pivoting(problem.matrix)
+            return True
         matrix = problem.matrix
         invertible = (
             cholesky.has_supernodes(matrix.hermitian) and all_min(matrix.comm, matrix.diagonal.real) > 0
@@ -67,7 +81,8 @@ class SparseDirect:
         return reduction.functions[0].kind == "inverse" and invertible
 
     def cost(self, problem: Problem, limit: float = math.inf) -> float:
-        return self._analysis.work(limit / self.context.comm.size) * self.context.comm.size
+        work = self._analysis.work(limit / self.context.comm.size) * self.context.comm.size
+        return math.inf if self._pivots and not may_pivot_unasked(problem.matrix) else work
 
     def _factored(self) -> Factors | Failure | None:
         """None if the factor does not fit."""
@@ -119,6 +134,22 @@ class SparseDirect:
             np.zeros(1),
         )
 
+    def _pivoted(self, problem: Problem) -> tuple[Factors, Estimate]:
+        """Factor with pivoting in place of probing, which gets its turn if the result will not do."""
+        self._analysis.release()
+        self.context.notes.progress("factoring")
+        try:
+            found = pivoting.factor(problem.matrix, self._analysis.node)
+        except InputError as error:
+            raise Declined(str(error)) from None
+        if math.cos(found.logarithm.imag) < 0:
+            raise Declined("the determinant is negative")
+        estimate = self._determinant(problem, found)
+        if not is_met(estimate, self.reduction.tolerance(estimate.value), problem.n):
+            raise Declined("probing balances the matrix, and may lose less to rounding")
+        self.context.notes.add("the determinant is positive, but LU does not rule out negative eigenvalues")
+        return found, estimate
+
     def _diagonal(self, found: Factors, null: NullSpace | None) -> Array:
         """On rank 0. The diagonal of the inverse or the pseudo-inverse, and its errors, in two columns."""
         factor = self._analysis.cholesky
@@ -130,12 +161,17 @@ class SparseDirect:
             values, sizes = ~null.islands * np.array(
                 [values - 2 * terms[0] + terms[1], 2 * (values + terms[1])]
             )
-        return np.column_stack([values, inverse.relative * sizes])
+        relative = inverse.relative if self.reduction.products else found.trace_error
+        return np.column_stack([values, relative * np.abs(sizes)])
 
     def _inverse(self, problem: Problem, found: Factors) -> Estimate:
         analysis, comm, rows = self._analysis, self.context.comm, problem.matrix.rows
         self.context.notes.progress("inverting")
         null = problem.nullspace and problem.nullspace.gathered(rows)
+        # A matrix with a null space is singular only up to rounding, so there the worst case stands.
+        if problem.nullspace is None and found.inverse_error > NEGLIGIBLE_ERROR:
+            shifting = EPSILON * bool(self.context.options.shift)
+            found = analysis.node.share(lambda: analysis.cholesky.with_inverse_errors(found, shifting))
         if isinstance(chosen := self.reduction, Selected):
             wanted = selected.gathered(chosen, null)
             table = analysis.node.run(
@@ -158,9 +194,14 @@ class SparseDirect:
     def solve(self, problem: Problem) -> Solution:
         try:
             with self.context.clock.timing("factor"):
-                is_log = self.f.kind == "log"
-                found = self._any_determinant(problem.matrix) if is_log and self._asked else self._definite()
-                estimate = (self._determinant if is_log else self._inverse)(problem, found)
+                if self._pivots:
+                    found, estimate = self._pivoted(problem)
+                elif self.f.kind == "log":
+                    found = self._any_determinant(problem.matrix) if self._asked else self._definite()
+                    estimate = self._determinant(problem, found)
+                else:
+                    found = self._definite()
+                    estimate = self._inverse(problem, found)
         finally:
             self._analysis.release()
         return Solution(estimate, ProbingSummary(), "estimate", library=found.library)

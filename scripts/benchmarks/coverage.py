@@ -44,13 +44,15 @@ def _distributed(matrix: Sparse) -> Any:
 
 def _run(problem: Trial, seed: int) -> Run:
     A, changes = _distributed(problem.matrix), [_distributed(change) for change in problem.changes]
-    options = {**problem.options, "seed": seed, "group_size": WORLD.size, "max_time": MAX_TIME}
+    options = {**problem.options, "seed": seed, "max_time": MAX_TIME}
+    is_direct = problem.method == "direct"
+    options |= {} if is_direct else {"group_size": WORLD.size}
     try:
         if changes:
-            result = mp.logdet_gradient(A, changes, **options)  # it probes, as it is given a group size
+            result = mp.logdet_gradient(A, changes, **options)  # a group size makes it probe
             value, bar, sampled = result.values[0], result.errors[0], (result.replicates or 0) > 1
         else:
-            result = mp.trace(A, problem.f, method="probing", **options)
+            result = mp.trace(A, problem.f, method=problem.method, **options)
             value, bar = complex(result), np.inf if result.error is None else result.error
             sampled = (result.sampling_error or 0) > ROUNDING * abs(value)
     except (mp.InputError, mp.Stopped) as error:
@@ -63,7 +65,7 @@ def _run(problem: Trial, seed: int) -> Run:
         truth = WORLD.bcast(truth() if WORLD.rank == 0 else None)
     miss, bar = float(abs(value - truth)), float(bar + ROUNDING * max(abs(truth), 1))
     # Replicates that agree by chance report no sampling error, and such a miss must count.
-    sampled, notes = bool(sampled or miss > bar) and bar < np.inf, " ".join(result.notes)
+    sampled, notes = bool(sampled or is_direct or miss > bar) and bar < np.inf, " ".join(result.notes)
     taken = "single precision" in notes, "a polynomial of degree" in notes
     return Run(seed, bool(result.converged), sampled, miss, bar, None, *taken)
 
@@ -86,7 +88,10 @@ def runs(family: str, seeds: Iterable[int], precision: str | None = None) -> Ite
 
 @dataclass(frozen=True)
 class Summary:
-    """`covered` and `width` are of the runs with a sampling error, and `worst` of all that converged."""
+    """`covered` and `width` are of the runs with a sampling error, and of direct ones.
+
+    `worst` is of all that converged.
+    """
 
     sampled: int
     covered: float

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from benchmarks import directed, families, hard
+from benchmarks import banded, directed, families, hard
 from benchmarks.families import Sparse, lattice, path, shifted_laplacian
 
 SCALARS = {"log": np.log, "inv": np.reciprocal, "exp": np.exp}
@@ -37,6 +37,7 @@ class Trial:
     truth: float | Callable[[], float]  # put off where it is too dear for every rank to compute
     options: dict[str, Any] = field(default_factory=dict)
     changes: tuple[Sparse, ...] = ()
+    method: str = "probing"
 
 
 Rng = np.random.Generator
@@ -228,6 +229,35 @@ def _ill_conditioned(name: str, rng: Rng) -> Trial:
     return Trial(_built(name), f, lambda: _traces(name)[f], {**accuracy, "preconditioner": "cholesky"})
 
 
+def _smoother(rng: Rng) -> Sparse:
+    """Of condition 1e7 to 1e13. With equal weights, all rows round alike."""
+    n, order = int(rng.integers(50, ROWS // 2 + 2)), int(rng.integers(1, 9))
+    weights = np.ones(n) if rng.random() < 0.5 else rng.uniform(0.2, 2, n)
+    return banded.smoother(weights, order, _between(rng, 1e7, 1e13) / 4**order)
+
+
+def _stiff_blocks(rng: Rng) -> Sparse:
+    """Copies of one dense block of condition 1e7 to 1e12, whose errors do not cancel."""
+    size = int(rng.integers(2, 13))
+    turn = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    block = (turn * np.geomspace(1, _between(rng, 1e7, 1e12), size)) @ turn.T
+    return sp.block_diag([block + block.T] * int(rng.integers(1, 30)), "csr")
+
+
+def _direct(build: Callable[[Rng], Sparse], rng: Rng) -> Trial:
+    """The trace of the inverse, or the derivative along a few weights, from a factor."""
+    matrix, options = build(rng), {"rtol": 1e-2}
+    variances = banded.inverse_on_band(matrix).diagonal()
+    if rng.random() < 0.5:
+        return Trial(matrix, "inv", variances.sum(), options, method="direct")
+    weights = np.bincount(rng.integers(len(variances), size=3), minlength=len(variances)).astype(float)
+    return Trial(matrix, "inv", weights @ variances, options, (sp.diags(weights, format="csr"),), "direct")
+
+
+DIRECT = {
+    "factored smoothers": partial(_direct, _smoother),
+    "factored stiff blocks": partial(_direct, _stiff_blocks),
+}
 WITH_A_FACTOR = {name: partial(_ill_conditioned, name) for name in SMALL_HARD}
 FAMILIES: dict[str, Callable[[Rng], Trial]] = {
     **{name: partial(_ordinary, name) for name in families.FAMILIES},
@@ -242,6 +272,7 @@ FAMILIES: dict[str, Callable[[Rng], Trial]] = {
     "kinks in f": _kink,
     "narrow bumps in f": _bump,
     "local gradients": _local_gradient,
+    **DIRECT,
     **WITH_A_FACTOR,
 }
 # Those whose matrices are probed as they are stored, with a smooth function.

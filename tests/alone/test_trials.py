@@ -8,12 +8,17 @@ from benchmarks import directed, trials
 
 @pytest.mark.parametrize("family", [name for name in trials.FAMILIES if name not in trials.WITH_A_FACTOR])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
 def test_a_family_knows_its_answer(monkeypatch, family):
     monkeypatch.setattr(trials, "RING_ROWS", 320)
     monkeypatch.setattr(trials, "ROWS", 100)
     for seed in range(2 if " in f" in family else 3):
         trial = trials.trial(family, seed)
         dense = trial.matrix.toarray() + trial.options.get("shift", 0) * np.eye(trial.matrix.shape[0])
+        if family in trials.DIRECT:  # double precision gets few digits of these
+            expected = la.solve(dense, trial.changes[0].toarray() if trial.changes else np.eye(len(dense)))
+            assert trial.truth == pytest.approx(expected.trace(), rel=1e-2)
+            continue
         if trial.changes:
             expected = la.solve(dense, trial.changes[0].toarray()).trace()
         elif family == "one-way cycles":

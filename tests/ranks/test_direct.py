@@ -102,3 +102,13 @@ def test_the_prefix_reaches_mfn():
         longer = mp.diag(A, "exp", distance=2, engine="mfn")
     assert (plain.matvecs, longer.matvecs) == (3 * plain.colors, 9 * plain.colors)
     assert longer.value == pytest.approx(plain.value, rel=1e-12)
+
+
+def test_auto_pivots_where_the_diagonal_does_not_dominate():
+    """Central differences for strong convection, whose eigenvalues have a closed form."""
+    m = 50
+    line = sp.diags([-5.0, 2.0, 3.0], [-1, 0, 1], shape=(m, m))
+    values = 2 + 2j * math.sqrt(15) * np.cos(np.pi * np.arange(1, m + 1) / (m + 1))
+    result = mp.logdet(distribute(sp.kronsum(line, line)))
+    assert (result.method, result.converged) == ("direct", True)
+    assert abs(result.value - np.log(np.add.outer(values, values)).sum().real) <= result.error
