@@ -12,9 +12,9 @@ from mpiprobe.graph import Graph
 from mpiprobe.incomplete.sampling import Sampler
 from mpiprobe.krylov.chebyshev import ChebyshevEngine
 from mpiprobe.krylov.engine import Engine
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.nullspace import NullSpace
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min, all_sum
-from mpiprobe.projection import NullSpace
 
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a long sum, and twice that in its square
 SPECTRUM_SLACK = 1e-12  # of the norm: how far rounding may carry a Ritz value outside the spectrum

@@ -197,7 +197,7 @@ def test_a_foreign_launcher_is_caught():
 def test_a_failure_on_one_rank_ends_the_job():
     program = (
         "from mpi4py import MPI; from mpiprobe.cli import main\n"
-        "from mpiprobe.probing.loop import ProbingPass\n"
+        "from mpiprobe.estimators.loop import ProbingPass\n"
         "if MPI.COMM_WORLD.rank == 1: ProbingPass._work = lambda *_: 1 / 0\n"
         "raise SystemExit(main.main(['logdet', 'tridiag', '-d', '3']))"
     )

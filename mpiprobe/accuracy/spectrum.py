@@ -22,7 +22,7 @@ from mpiprobe.kernels.dense import pivots
 from mpiprobe.krylov.features import sample
 from mpiprobe.krylov.groups import EngineGroups
 from mpiprobe.krylov.quadrature import Tridiagonal
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min
 
 LANES = 4

@@ -8,10 +8,10 @@ from mpiprobe.api.estimates import approx, diag, logdet, trace
 from mpiprobe.api.models import fit, logdet_gradient, sample, sweep
 from mpiprobe.api.preparing import color, load, plan
 from mpiprobe.coloring.result import Coloring
-from mpiprobe.methods.plan import Plan
 from mpiprobe.models.fit import Fit
 from mpiprobe.models.gradient import Gradient
 from mpiprobe.models.sweep import Sweep
+from mpiprobe.planning.forecast import Plan
 from mpiprobe.results import Result
 
 __all__ = [

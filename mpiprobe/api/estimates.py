@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from mpiprobe import functions
-from mpiprobe.accuracy.nullspace import require_plausible
 from mpiprobe.aliases import Mat
 from mpiprobe.api.calling import public
 from mpiprobe.api.keywords import Engine, F, Grid, Pair, method_for
 from mpiprobe.api.ranks import on_local_ranks
 from mpiprobe.errors import InputError, Overflow
+from mpiprobe.estimators.diagonal import Diagonal
+from mpiprobe.estimators.pattern import Pattern
+from mpiprobe.estimators.reductions import Reduction, Trace
+from mpiprobe.estimators.selected import Combinations, OnPattern
 from mpiprobe.io import operands
-from mpiprobe.matrix import Matrix
-from mpiprobe.methods.choose import solve
-from mpiprobe.methods.overflow import naming_the_shift
+from mpiprobe.operators.singularity import require_plausible
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.options import (
     Control,
     FixedDistance,
@@ -29,13 +31,11 @@ from mpiprobe.options import (
     require_real,
 )
 from mpiprobe.parallel import petsc
-from mpiprobe.probing.diagonal import Diagonal
-from mpiprobe.probing.pattern import Pattern
-from mpiprobe.probing.reductions import Reduction, Trace
-from mpiprobe.probing.selected import Combinations, OnPattern
+from mpiprobe.planning.methods import solve
+from mpiprobe.planning.overflow import naming_the_shift
+from mpiprobe.planning.setup import posing
 from mpiprobe.results import Result
 from mpiprobe.runtime.context import opened, report
-from mpiprobe.transforms.choose import posing
 
 
 def _estimate(reduction: Reduction, matrix: Matrix) -> Result:

@@ -6,7 +6,6 @@ from typing import Any, Literal
 import numpy as np
 
 from mpiprobe import functions
-from mpiprobe.accuracy.nullspace import require_plausible
 from mpiprobe.aliases import Mat, Vec
 from mpiprobe.api.calling import public
 from mpiprobe.api.keywords import Engine, Grid, Pair, method_for
@@ -20,6 +19,7 @@ from mpiprobe.models import sweep as sweeping
 from mpiprobe.models.fit import Fit
 from mpiprobe.models.gradient import Gradient, gradient
 from mpiprobe.models.sweep import Sweep
+from mpiprobe.operators.singularity import require_plausible
 from mpiprobe.options import (
     Accuracy,
     Control,
@@ -32,8 +32,8 @@ from mpiprobe.options import (
     require_real,
 )
 from mpiprobe.parallel import petsc
+from mpiprobe.planning.setup import pose, posing
 from mpiprobe.runtime.context import opened
-from mpiprobe.transforms.choose import pose, posing
 
 
 @public

@@ -7,18 +7,16 @@ from typing import Any, Literal
 from mpi4py import MPI
 
 from mpiprobe import functions
-from mpiprobe.accuracy.nullspace import require_plausible
 from mpiprobe.aliases import Comm, Mat
 from mpiprobe.api.calling import public
 from mpiprobe.api.keywords import Engine, F, Grid, Pair
 from mpiprobe.api.ranks import on_local_ranks
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError
+from mpiprobe.estimators import start
 from mpiprobe.io import reading
 from mpiprobe.io.source import Reading
-from mpiprobe.methods import plan as planning
-from mpiprobe.methods.overflow import naming_the_shift
-from mpiprobe.methods.plan import Plan
+from mpiprobe.operators.singularity import require_plausible
 from mpiprobe.options import (
     Control,
     FixedDistance,
@@ -31,9 +29,11 @@ from mpiprobe.options import (
 )
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import private
-from mpiprobe.probing import start
+from mpiprobe.planning import forecast as planning
+from mpiprobe.planning.forecast import Plan
+from mpiprobe.planning.overflow import naming_the_shift
+from mpiprobe.planning.setup import pose
 from mpiprobe.runtime.context import opened, warn_of_launcher
-from mpiprobe.transforms.choose import pose
 from mpiprobe.wording import for_caller
 
 

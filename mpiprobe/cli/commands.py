@@ -14,13 +14,13 @@ from mpiprobe.cli import doctor, doubts, plots, streams, text
 from mpiprobe.cli.outputs import Outputs
 from mpiprobe.cli.progress import Progress
 from mpiprobe.errors import InputError
+from mpiprobe.estimators import start
 from mpiprobe.io import writing
 from mpiprobe.io.source import Reading
-from mpiprobe.matrix import require_square
+from mpiprobe.operators.stored import require_square
 from mpiprobe.options import Control, Goal, Options, goal_of
 from mpiprobe.parallel import memory, petsc
 from mpiprobe.parallel.collective import all_max, all_reduce, all_sum, on_root
-from mpiprobe.probing import start
 from mpiprobe.results import FORMAT_VERSION, Result
 from mpiprobe.runtime import context as contexts
 from mpiprobe.wording import naming_flags

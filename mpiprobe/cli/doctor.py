@@ -11,8 +11,8 @@ from mpiprobe import api
 from mpiprobe.aliases import Comm, Json
 from mpiprobe.cli import threaded
 from mpiprobe.errors import InputError
-from mpiprobe.factorization import cholmod
-from mpiprobe.factorization.node import Node
+from mpiprobe.factors import cholmod
+from mpiprobe.factors.node import Node
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.parallel import builds, launcher, memory, petsc
 from mpiprobe.parallel.collective import all_min

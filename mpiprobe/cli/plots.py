@@ -15,7 +15,7 @@ from mpiprobe.coloring.lattice import Lattice, apparent_shape
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError
 from mpiprobe.io.atomic import replacing
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_max, all_min, all_reduce, on_root
 from mpiprobe.parallel.exchange import starts_of

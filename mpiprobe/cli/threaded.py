@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mpiprobe.errors import InputError
-from mpiprobe.factorization import cholmod
+from mpiprobe.factors import cholmod
 
 ORDER = 600  # large enough that the BLAS shares the work among its threads
 THREADS = 2

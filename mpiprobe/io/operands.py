@@ -11,7 +11,7 @@ from mpiprobe.io import reading
 from mpiprobe.io.entries import Loaded
 from mpiprobe.io.labels import is_text
 from mpiprobe.io.source import Reading
-from mpiprobe.matrix import require_finite
+from mpiprobe.operators.stored import require_finite
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, all_min, fail_together
 from mpiprobe.parallel.exchange import even_starts

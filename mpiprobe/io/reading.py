@@ -28,7 +28,7 @@ from mpiprobe.io.formats import (
     r,
 )
 from mpiprobe.io.source import Reading, Source
-from mpiprobe.matrix import require_finite, require_square
+from mpiprobe.operators.stored import require_finite, require_square
 from mpiprobe.parallel.collective import all_any, on_root
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.runtime.notes import warn_caller

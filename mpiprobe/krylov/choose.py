@@ -4,7 +4,7 @@ from mpiprobe.errors import InputError
 from mpiprobe.krylov.block import BlockEngine
 from mpiprobe.krylov.engine import Engine
 from mpiprobe.krylov.mfn import MfnEngine
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.stored import Matrix
 
 ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (MfnEngine, BlockEngine)}
 

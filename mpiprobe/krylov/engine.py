@@ -13,7 +13,7 @@ from mpiprobe import randomness
 from mpiprobe.aliases import Array, Csr
 from mpiprobe.errors import InputError
 from mpiprobe.krylov.quadrature import Projection
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.groups import Group
 
@@ -74,7 +74,7 @@ class Engine(ABC):
     """An operator, and a way to build its Krylov spaces, with the cost, memory and precision of that.
 
     The operator is `matrix`, unless a subclass applies more than that. Work is in the units of
-    accuracy/costs.py. Only `fingerprint` and `start` communicate.
+    planning/costs.py. Only `fingerprint` and `start` communicate.
     """
 
     matrix: Matrix

@@ -12,7 +12,6 @@ from scipy.linalg import eigh_tridiagonal
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
 from mpiprobe.functions import EPSILON
-from mpiprobe.incomplete import forecast
 from mpiprobe.incomplete.factor import LANES, Factor, Measures, Settings, Structure, TooLarge
 from mpiprobe.kernels.incomplete import recur, zero_block
 from mpiprobe.kernels.recurrence import blend
@@ -21,6 +20,7 @@ from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.lanczos import LanczosRecurrence
 from mpiprobe.parallel.collective import all_any, all_sum, first_found
 from mpiprobe.parallel.groups import Group
+from mpiprobe.planning import incomplete_costs as forecast
 
 WIDTHS = (4, 8, 12, 16)  # a wider block is no faster for each vector: the solves are bound by arithmetic
 INVERSE_ITERATIONS = 2  # each shrinks the other eigenvectors by their distance from a singular one

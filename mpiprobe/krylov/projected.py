@@ -10,9 +10,9 @@ from mpiprobe.aliases import Array
 from mpiprobe.krylov.block import BlockEngine, BlockRecurrence
 from mpiprobe.krylov.engine import Fill, Job
 from mpiprobe.krylov.quadrature import Tridiagonal
+from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.groups import Group
-from mpiprobe.projection import NullSpace
 
 PROJECTION_WORK, BASIS_WORK = 3.0, 0.1  # for each row of a vector, and for each entry of the basis
 SHORT = 1e-4  # of the norm of the matrix

@@ -14,17 +14,17 @@ from scipy.sparse.linalg import splu
 
 from mpiprobe.accuracy.spectrum import SINGULAR
 from mpiprobe.aliases import Array, Csr
-from mpiprobe.factorization import cholmod
-from mpiprobe.factorization.analysis import Analysis, Outlook
-from mpiprobe.factorization.cholesky import Cholesky, Failure, has_supernodes, on_joint_pattern
-from mpiprobe.factorization.factors import ROUNDING, Factors
-from mpiprobe.factorization.node import Node
+from mpiprobe.estimators.dense import dense_outlook, too_large_as_dense
+from mpiprobe.factors import cholmod
+from mpiprobe.factors.cholesky import Cholesky, Failure, has_supernodes, on_joint_pattern
+from mpiprobe.factors.node import Node
+from mpiprobe.factors.rounding import ROUNDING, Factors
 from mpiprobe.functions import EPSILON, NEGATIVE
-from mpiprobe.methods.choose import UNNOTICED_WORK
-from mpiprobe.methods.dense import dense_outlook, too_large_as_dense
-from mpiprobe.methods.method import Declined, DirectMethod
 from mpiprobe.parallel.collective import fail_together
 from mpiprobe.parallel.rows import entry_rows
+from mpiprobe.planning.exact_costs import Analysis, Outlook
+from mpiprobe.planning.method import Declined, DirectMethod
+from mpiprobe.planning.methods import UNNOTICED_WORK
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 

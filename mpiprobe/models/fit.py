@@ -8,18 +8,18 @@ import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
-from mpiprobe.factorization.node import Node
-from mpiprobe.methods.choose import advise, by_method, concluded, only_probing
-from mpiprobe.methods.direct import INVERSION_REPEATS
-from mpiprobe.methods.method import DirectMethod, rounded
+from mpiprobe.estimators.direct import INVERSION_REPEATS
+from mpiprobe.factors.node import Node
 from mpiprobe.models.curves import Curve, dealt, direct_curves
 from mpiprobe.models.sweep import family, is_cut_short, pilot_work, probe_family
 from mpiprobe.parallel.collective import all_any, all_norm, all_sum
 from mpiprobe.parallel.rows import Rows
+from mpiprobe.planning.method import DirectMethod, rounded
+from mpiprobe.planning.methods import advise, by_method, concluded, only_probing
+from mpiprobe.planning.setup import is_badly_scaled
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Report, Solution
 from mpiprobe.runtime.context import Context, report
-from mpiprobe.transforms.choose import is_badly_scaled
 
 SHARE_OF_STANDARD_ERROR = 0.1  # the probing error of φ stays under this, and under SHARE_OF_PHI
 SHARE_OF_PHI = 0.002

@@ -10,15 +10,15 @@ from mpiprobe.accuracy.errorbar import Estimate, by_color
 from mpiprobe.aliases import Array, Csr, Mat
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError
+from mpiprobe.estimators.loop import ProbingPass
+from mpiprobe.estimators.reductions import Reduction
+from mpiprobe.estimators.vectors import Probes
 from mpiprobe.functions import INV
-from mpiprobe.matrix import require_finite
-from mpiprobe.methods.choose import solve
+from mpiprobe.operators.stored import require_finite
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, all_max, all_sum
 from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
-from mpiprobe.probing.loop import ProbingPass
-from mpiprobe.probing.reductions import Reduction
-from mpiprobe.probing.vectors import Probes
+from mpiprobe.planning.methods import solve
 from mpiprobe.problem import Problem
 from mpiprobe.results import Report
 from mpiprobe.runtime.context import Context, report

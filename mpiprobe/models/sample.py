@@ -10,16 +10,17 @@ from mpiprobe import randomness
 from mpiprobe.accuracy.spectrum import MOST_STEPS
 from mpiprobe.aliases import Array
 from mpiprobe.errors import DoesNotFit
+from mpiprobe.estimators import columns
+from mpiprobe.estimators.start import pilot_groups
+from mpiprobe.estimators.vectors import Probes
 from mpiprobe.functions import INV, INVSQRT
-from mpiprobe.incomplete.forecast import Forecast
 from mpiprobe.krylov.stopping import Outcome, Steps
-from mpiprobe.probing import columns
-from mpiprobe.probing.start import pilot_groups
-from mpiprobe.probing.vectors import Probes
+from mpiprobe.planning import ends, factoring
+from mpiprobe.planning import preconditioning as cholesky
+from mpiprobe.planning.incomplete_costs import Forecast
+from mpiprobe.planning.setup import is_badly_scaled, require_applicable, scaled
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
-from mpiprobe.transforms import cholesky, ends, factoring
-from mpiprobe.transforms.choose import is_badly_scaled, require_applicable, scaled
 
 Draw = tuple[Problem, Array, Outcome]  # the problem has the scaling that the block still lacks
 DRAW_VECTORS = 20  # a draw takes about as long as so many probing vectors in a wide block

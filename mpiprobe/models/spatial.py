@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_any, refuse_any
 from mpiprobe.parallel.graph import components, spread
 from mpiprobe.parallel.rows import Rows, entry_rows

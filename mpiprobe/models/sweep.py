@@ -12,31 +12,31 @@ import scipy.linalg as la
 
 from mpiprobe import randomness
 from mpiprobe.accuracy.errorbar import Estimate, by_color, sampling_error
-from mpiprobe.accuracy.nullspace import null_components
 from mpiprobe.accuracy.spectrum import Verdict
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError, OutsideDomain, StrayRitzValue
+from mpiprobe.estimators import start
+from mpiprobe.estimators.direct import INVERSION_REPEATS
+from mpiprobe.estimators.reductions import Trace
 from mpiprobe.functions import EPSILON, INV, LOG, Box, Function
 from mpiprobe.krylov.expansion import Moments
 from mpiprobe.krylov.quadrature import Hessenberg, Projection
-from mpiprobe.matrix import Matrix
-from mpiprobe.methods.adaptive import AdaptiveProbing
-from mpiprobe.methods.choose import advise, by_method, concluded, only_probing, solve
-from mpiprobe.methods.direct import INVERSION_REPEATS
-from mpiprobe.methods.fixed_distance import NO_PRECONDITIONER
-from mpiprobe.methods.method import DirectMethod, rounded
 from mpiprobe.models.curves import Curve, Form, Point, coefficients, dealt, direct_curves
+from mpiprobe.operators.singularity import null_components
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.options import Accuracy
 from mpiprobe.parallel.collective import all_any, all_max, all_min
-from mpiprobe.probing import start
-from mpiprobe.probing.reductions import Trace
+from mpiprobe.planning import ends
+from mpiprobe.planning.adaptive import AdaptiveProbing
+from mpiprobe.planning.balance import clear_of_a_disc
+from mpiprobe.planning.factoring import WELL_CONDITIONED
+from mpiprobe.planning.fixed_distance import NO_PRECONDITIONER
+from mpiprobe.planning.method import DirectMethod, rounded
+from mpiprobe.planning.methods import advise, by_method, concluded, only_probing, solve
+from mpiprobe.planning.setup import is_badly_scaled, require_applicable
 from mpiprobe.problem import Problem
 from mpiprobe.results import NOT_IN_JSON, ProbingSummary, Report, Solution
 from mpiprobe.runtime.context import Context, report
-from mpiprobe.transforms import ends
-from mpiprobe.transforms.balance import clear_of_a_disc
-from mpiprobe.transforms.choose import is_badly_scaled, require_applicable
-from mpiprobe.transforms.factoring import WELL_CONDITIONED
 
 Status = Literal["ok", "singular", "indefinite", "undecided"]
 FORMS = get_args(Form)

@@ -15,7 +15,7 @@ from mpiprobe.coloring.choose import METHODS
 from mpiprobe.errors import InputError, suggestion
 from mpiprobe.io.copies import is_there
 from mpiprobe.krylov.groups import EnginePool
-from mpiprobe.matrix import Matrix, require_finite, require_square
+from mpiprobe.operators.stored import Matrix, require_finite, require_square
 from mpiprobe.options import Accuracy, Control, FixedDistance, Goal, Options
 from mpiprobe.parallel import launcher, memory, petsc
 from mpiprobe.parallel.collective import all_max, all_reduce, private

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from mpiprobe.accuracy.errorbar import Estimate
-from mpiprobe.accuracy.planner import Observed
 from mpiprobe.accuracy.polynomial import Polynomial
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
 from mpiprobe.krylov.stopping import Steps
+from mpiprobe.planning.moves import Observed
 from mpiprobe.problem import Applied, Eigenpairs, Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary
 

@@ -14,10 +14,10 @@ from mpi4py import MPI
 import mpiprobe as mp
 from benchmarks.families import Sparse
 from benchmarks.trials import Trial, trial
-from mpiprobe.methods import shortcuts
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.exchange import even_starts
 from mpiprobe.parallel.rows import Rows
+from mpiprobe.planning import shortcuts
 
 WORLD = MPI.COMM_WORLD
 MAX_TIME = 20  # some hundred times the usual run, so that it ends only one that is lost

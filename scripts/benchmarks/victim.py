@@ -49,9 +49,9 @@ def main(fate: Fate, words: list[str]) -> int:
 
     from mpiprobe.cli import commands
     from mpiprobe.cli.main import main as command
+    from mpiprobe.estimators.loop import ProbingPass
     from mpiprobe.incomplete.factor import Factor
     from mpiprobe.io.checkpoint import CheckpointFolder
-    from mpiprobe.probing.loop import ProbingPass
 
     if MPI.COMM_WORLD.rank == fate.rank:
         log = os.open(fate.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from mpiprobe.accuracy.errorbar import CONFIDENCE, by_color, sampling_error
-from mpiprobe.accuracy.planner import ErrorState, Observed, Planner
+from mpiprobe.planning.moves import ErrorState, Observed, Planner
 
 
 @dataclass

@@ -10,7 +10,7 @@ from mpiprobe.functions import Box, lookup
 from mpiprobe.krylov.block import BlockRecurrence
 from mpiprobe.krylov.features import is_analytic
 from mpiprobe.krylov.mfn import MfnRecurrence
-from mpiprobe.matrix import Matrix
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.rows import Rows
 
 SHAPES = {

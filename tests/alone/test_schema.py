@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mpiprobe.accuracy.errorbar import Estimate
-from mpiprobe.accuracy.planner import Observed
 from mpiprobe.krylov.stopping import Steps
+from mpiprobe.planning.moves import Observed
 from mpiprobe.problem import Applied
 from mpiprobe.results import ProbingSummary
 from mpiprobe.runtime import schema

@@ -188,7 +188,7 @@ def test_pseudo_determinant(method):
 @pytest.mark.parametrize("seed", range(3))
 def test_direct(monkeypatch, seed, mumps):
     if not mumps:
-        monkeypatch.setattr("mpiprobe.factorization.pivoting._has_mumps", lambda rows: False)
+        monkeypatch.setattr("mpiprobe.factors.pivoting._has_mumps", lambda rows: False)
     for hermitian, margin in ((True, 1), (True, -2.1), (False, -2.1)):
         matrix = random_matrix(61, seed, hermitian, margin=margin)
         sign, logarithm = np.linalg.slogdet(matrix.toarray())

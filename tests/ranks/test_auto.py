@@ -8,10 +8,11 @@ from benchmarks import hard
 from truth import SCALARS, WORLD, dense_function, distances, distribute, need_complex, random_matrix, whole
 
 import mpiprobe as mp
-from mpiprobe.factorization import cholesky, cholmod, extrapolation
-from mpiprobe.factorization.node import Node
-from mpiprobe.matrix import Matrix
+from mpiprobe.factors import cholesky, cholmod
+from mpiprobe.factors.node import Node
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import memory, petsc
+from mpiprobe.planning import extrapolation
 
 pytestmark = pytest.mark.ranks(1, 3)
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="there is no CHOLMOD")

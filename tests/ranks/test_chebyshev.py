@@ -31,8 +31,8 @@ DENSE = {
 @pytest.fixture
 def as_if_large(monkeypatch):
     """A small matrix gets one color a row, since that costs nothing."""
-    monkeypatch.setattr("mpiprobe.accuracy.costs.TRIVIAL_WORK", 0)
-    monkeypatch.setattr("mpiprobe.methods.adaptive.TRIVIAL_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.costs.TRIVIAL_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.adaptive.TRIVIAL_WORK", 0)
 
 
 def family(name, n):
@@ -252,9 +252,9 @@ def test_a_value_that_fails_late_spares_the_others(monkeypatch):
 
 @pytest.mark.ranks(2)
 def test_a_direct_method_takes_over_where_arnoldi_strays(monkeypatch):
-    monkeypatch.setattr("mpiprobe.methods.choose.UNNOTICED_WORK", 0)
-    monkeypatch.setattr("mpiprobe.methods.choose.BEYOND_PILOT", 0)
-    monkeypatch.setattr("mpiprobe.methods.choose.CLOSE_CALL", 1e-9)
+    monkeypatch.setattr("mpiprobe.planning.methods.UNNOTICED_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.methods.BEYOND_PILOT", 0)
+    monkeypatch.setattr("mpiprobe.planning.methods.CLOSE_CALL", 1e-9)
     monkeypatch.setattr("mpiprobe.krylov.mfn.MfnEngine.most_steps", 2)
     dense = far_from_normal(np.linspace(1, 2, 6), 4)
     with pytest.raises(mp.InputError, match="Ritz value"):

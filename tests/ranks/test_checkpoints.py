@@ -13,8 +13,8 @@ from benchmarks.families import FAMILIES, lattice, power_law, shifted_laplacian
 from truth import WORLD, distribute, whole
 
 import mpiprobe as mp
+from mpiprobe.factors import fsai
 from mpiprobe.io.checkpoint import CheckpointFolder
-from mpiprobe.transforms import fsai
 
 pytestmark = pytest.mark.usefixtures("probing")
 

@@ -15,12 +15,12 @@ from mpi4py import MPI
 from truth import WORLD, distribute, whole
 
 import mpiprobe as mp
+from mpiprobe.estimators import columns
 from mpiprobe.incomplete import factor, layout
 from mpiprobe.incomplete.factor import Breakdown, Factor, Settings, TooLarge
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.parallel import ordering, petsc
-from mpiprobe.probing import columns
-from mpiprobe.transforms import factoring
+from mpiprobe.planning import factoring
 
 FAMILIES = (
     "poisson(11)",

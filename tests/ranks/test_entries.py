@@ -71,8 +71,8 @@ def test_by_default_a_large_entry_does_not_drown_the_others(name, method):
 
 @pytest.mark.ranks(1, 2)
 def test_bars_from_few_replicates_cover(monkeypatch):
-    monkeypatch.setattr("mpiprobe.methods.adaptive.TRIVIAL_WORK", 0)
-    monkeypatch.setattr("mpiprobe.accuracy.planner.TRIVIAL_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.adaptive.TRIVIAL_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.moves.TRIVIAL_WORK", 0)
     side = 80
     A = distribute(shifted_laplacian(lattice(side, side, periodic=True), 3.0))
     result = mp.diag(A, "inv", rtol=1e-7, method="probing", grid=[side] * 2)

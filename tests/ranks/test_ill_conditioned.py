@@ -7,7 +7,7 @@ from benchmarks import banded
 from truth import distribute, whole
 
 import mpiprobe as mp
-from mpiprobe.factorization import cholmod
+from mpiprobe.factors import cholmod
 
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="there is no CHOLMOD")
 

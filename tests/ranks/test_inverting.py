@@ -57,8 +57,8 @@ def test_samples_of_an_intrinsic_model_with_an_island():
 @pytest.mark.ranks(1, 2)
 def test_samples_mend_a_coarse_factor(monkeypatch):
     """The factor's own variances are a third too small here, so leaving out a term would show."""
-    monkeypatch.setattr("mpiprobe.incomplete.forecast.TOLERANCES", np.array([1e-2]))
-    monkeypatch.setattr("mpiprobe.transforms.inverting._Task.prefers_samples", lambda *_: True)
+    monkeypatch.setattr("mpiprobe.planning.incomplete_costs.TOLERANCES", np.array([1e-2]))
+    monkeypatch.setattr("mpiprobe.planning.inverting._Task.prefers_samples", lambda *_: True)
     matrix, inverse = case("matern3d(11)")
     result = mp.diag(distribute(matrix), "inv", entry_rtol=0.2, preconditioner="cholesky")
     assert result.colors == 1

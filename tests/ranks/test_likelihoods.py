@@ -9,7 +9,7 @@ from truth import WORLD, dense_function, distribute, random_matrix, whole
 
 import mpiprobe as mp
 from mpiprobe import randomness
-from mpiprobe.factorization import cholmod
+from mpiprobe.factors import cholmod
 
 pytestmark = pytest.mark.usefixtures("probing")
 

@@ -5,7 +5,7 @@ import os
 import pytest
 from truth import WORLD
 
-from mpiprobe.factorization.node import Node
+from mpiprobe.factors.node import Node
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.environment import for_local_job
 

@@ -105,7 +105,7 @@ def test_other_functions(name, f, method):
 
 @pytest.mark.parametrize("name", ["islands", "interaction"])
 def test_the_dense_pseudo_inverse(name, monkeypatch):
-    monkeypatch.setattr("mpiprobe.methods.direct.SparseDirect.applies", lambda *_: False)
+    monkeypatch.setattr("mpiprobe.estimators.direct.SparseDirect.applies", lambda *_: False)
     matrix, nullspace, truth = case(name)
     result = mp.diag(distribute(matrix), "inv", nullspace=nullspace, method="direct")
     assert result.engine == "lapack"

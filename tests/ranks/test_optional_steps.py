@@ -11,11 +11,11 @@ from truth import WORLD, dense_function, distribute, random_matrix, whole
 
 import mpiprobe as mp
 from mpiprobe.errors import DoesNotFit
-from mpiprobe.matrix import Matrix
+from mpiprobe.estimators import pattern
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import fail_together
-from mpiprobe.probing import pattern
-from mpiprobe.transforms.transform import Transform
+from mpiprobe.planning.transforms import Transform
 
 
 @pytest.fixture
@@ -120,7 +120,7 @@ class Tripled(Transform):
 
 @pytest.mark.ranks(2)
 def test_a_new_transform_need_only_give_its_matrix(monkeypatch):
-    monkeypatch.setattr("mpiprobe.transforms.choose.Scale", Tripled)
+    monkeypatch.setattr("mpiprobe.planning.setup.Scale", Tripled)
     matrix = random_matrix(80, 0)
     result = mp.logdet(distribute(matrix), method="probing")
     assert result.preconditioner == "tripled"

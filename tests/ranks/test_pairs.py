@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 from truth import distribute, whole
 
 import mpiprobe as mp
-from mpiprobe.probing import pairs
+from mpiprobe.estimators import pairs
 
 pytestmark = pytest.mark.usefixtures("probing")
 
@@ -17,7 +17,7 @@ TOWNS, TOWN_ROWS = 8, 400
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """A small matrix gets many replicates, since they cost nothing."""
-    monkeypatch.setattr("mpiprobe.methods.adaptive.TRIVIAL_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.adaptive.TRIVIAL_WORK", 0)
 
 
 def conditional_precision(links, rho):

@@ -14,7 +14,7 @@ from benchmarks.families import lattice, mesh, power_law, shifted_laplacian
 from truth import WORLD, dense_function, distances, distribute, need_complex, random_matrix, whole
 
 import mpiprobe as mp
-from mpiprobe.factorization import cholmod
+from mpiprobe.factors import cholmod
 
 pytestmark = pytest.mark.ranks(1, 3)
 COMPLEX = pytest.param("complex", marks=pytest.mark.complex)
@@ -179,7 +179,7 @@ def test_combinations_of_an_intrinsic_model(name, f, method):
 @pytest.mark.parametrize("name", ["matern", "map"])
 @constrained
 def test_combinations_of_samples(folder, monkeypatch, name):
-    monkeypatch.setattr("mpiprobe.transforms.inverting._Task.prefers_samples", lambda *_: True)
+    monkeypatch.setattr("mpiprobe.planning.inverting._Task.prefers_samples", lambda *_: True)
     matrix, nullspace, truth = intrinsic(name) if name == "map" else (case(name)[0], None, case(name)[2])
     A, n = distribute(matrix), matrix.shape[0]
     combinations = sp.vstack([predictions(matrix, 500, long=5), sp.eye(n) - sp.eye(n, k=1)], "csr")

@@ -25,7 +25,7 @@ EIGENVALUES = 5 - np.add.outer(LEVELS, LEVELS)
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr("mpiprobe.methods.shortcuts.LEAST_STEP_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.shortcuts.LEAST_STEP_WORK", 0)
 
 
 def taken(result):

@@ -1,1 +1,0 @@
-"""Sparse factorizations by other libraries, and forecasts of what they take."""

@@ -1,1 +1,0 @@
-"""The ways to compute a quantity of a problem."""

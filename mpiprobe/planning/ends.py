@@ -1,0 +1,69 @@
+"""Finding the ends of a problem's spectrum. All calls are collective."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpiprobe.accuracy.spectrum import LANES, MOST_STEPS, Spectrum, narrow
+from mpiprobe.estimators.start import pilot_groups
+from mpiprobe.functions import Function
+from mpiprobe.krylov.projected import ProjectedEngine
+from mpiprobe.operators import singularity as nullspace
+from mpiprobe.parallel.collective import all_sum
+from mpiprobe.planning.costs import PILOT_VECTORS, Costs
+from mpiprobe.problem import Problem
+from mpiprobe.runtime.context import Context
+
+
+def from_entries(problem: Problem, functions: Sequence[Function]) -> Problem:
+    """With the spectrum that the entries of a Hermitian matrix, and the caller, tell."""
+    if not problem.matrix.hermitian:
+        return problem
+    known = Spectrum.within(problem.matrix, problem.region())
+    if isinstance(problem.operator, ProjectedEngine):  # a diagonal entry is no Rayleigh quotient of this
+        trace = float(all_sum(problem.graph.comm, problem.matrix.diagonal.real.sum()))
+        mean = trace / (problem.n - problem.operator.null.count)
+        known = replace(known, inner_low=mean, inner_high=mean)
+    elif known.low <= 0 and known.is_open(functions):
+        known = replace(known, low=max(known.low, nullspace.dominance_floor(problem.matrix)))
+    return replace(problem, spectrum=known)
+
+
+def by_lanczos(
+    context: Context,
+    problem: Problem,
+    functions: Sequence[Function],
+    products: bool,
+    most: int = MOST_STEPS,
+    closeness: float = 0.0,
+) -> Problem:
+    """With its spectrum narrowed until it is decided whether each function is defined there."""
+    if problem.spectrum is None:
+        return problem
+    groups, seed = pilot_groups(context, problem, products), context.options.seed
+    costs, before = Costs(problem.operator, products), groups.lanczos.matvecs
+
+    def is_out_of_time() -> bool:
+        """It also revises the forecast: a probing vector takes about as many steps as this search."""
+        context.stop.expect(PILOT_VECTORS * costs.vector((groups.lanczos.matvecs - before) / LANES))
+        return context.stop.setup_deadline_passed()
+
+    context.notes.progress("bounding the spectrum")
+    with context.clock.timing("prepare"):
+        spectrum = narrow(problem.spectrum, groups, functions, seed, most, is_out_of_time, closeness)
+    context.engines.count_matvecs()
+    problem.require_promise(np.array(spectrum.inner), "Ritz value")
+    return replace(problem, spectrum=spectrum)
+
+
+def checked(
+    context: Context, problem: Problem, f: Function, products: bool, most: int = MOST_STEPS
+) -> Problem:
+    """As `by_lanczos`, but refuses a problem on which f is not defined."""
+    problem = by_lanczos(
+        context, problem if problem.spectrum else from_entries(problem, [f]), [f], products, most
+    )
+    if problem.spectrum is not None:
+        problem.spectrum.require_defined(f)
+    return problem

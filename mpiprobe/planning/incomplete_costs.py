@@ -1,0 +1,130 @@
+"""What a factor will cost and gain at each drop tolerance. Nothing here communicates.
+
+Work is in the units of planning/costs.py. The laws were fitted to diffusion, Matérn, space-time and
+elasticity matrices, on which they hold within a factor of two or three. A factor that has been made
+replaces the guess, so a poor guess costs time but no accuracy.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpiprobe.planning.costs import PILOT_VECTORS
+from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
+
+COARSEST, FINEST = 1e-2, 1e-9  # a coarser factor is hardly cheaper, and a finer is lost in single precision
+TOLERANCES = np.geomspace(COARSEST, FINEST, 43)
+# When the tolerance is divided by r, each of these is multiplied by r to the power given.
+ENTRIES_POWER, UPDATES_POWER, VARIANCE_POWER = 0.42, 0.84, -1.15
+TYPICAL_TOLERANCE = 1e-3  # at which the following hold
+FILL, FILL_AN_ENTRY = 50, 3  # a row's entries in the factor, from those in A
+UPDATES_A_SQUARE = 0.055  # a row's updates, over the square of its entries
+VARIANCE_LEFT, VARIANCE_LEFT_POWER = 4e-4, 1.3  # a row's variance, from that without a factor
+TYPICAL_PLAIN_VARIANCE = 2.0  # a row's, without a factor
+FEWEST_STEPS, STEPS_A_ROOT = 2.0, 80.0  # a vector takes these, and so many times the root of a row's variance
+DENSE_UPDATES = 6 * 64  # a dense factor takes n³/6 products, and an update has 64
+USELESS, USELESS_STEPS = 0.1, 1e4  # a row's variance beyond which B may be as ill conditioned as A
+SPECTRUM_VECTORS = 25  # the search for the spectrum costs as much as these
+LOGARITHM_GAIN = 1.5  # log B varies more than B does, since its least eigenvalues count for more
+
+UPDATE_WORK, LAYOUT_ROW_WORK, LAYOUT_ENTRY_WORK, SETUP_WORK = 5.0, 1500.0, 50.0, 5e6
+STEP_ROW_WORK, STEP_ENTRY_WORK, STEP_FILL_WORK, STEP_CALL_WORK = 10.0, 0.2, 0.2, 6e3  # for each vector
+FILL_BYTES = 10.0  # an entry in single precision, its share of the patterns, and of the panels in use
+
+
+def vectors_needed(variance: float, error: float) -> float:
+    """Of random signs, each with this variance."""
+    return variance * min(BAR / (1 - TRUNCATION_SHARE) / max(error, 1e-100), 1e100) ** 2
+
+
+def step_work(n: int, nonzeros: int, entries: float) -> float:
+    """Of two solves and a product for one vector, with so many entries in the factor."""
+    return STEP_ROW_WORK * n + STEP_ENTRY_WORK * nonzeros + STEP_FILL_WORK * entries + STEP_CALL_WORK
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """For the factor with this `tolerance`: its entries and updates, and a vector's variance."""
+
+    n: int
+    nonzeros: int
+    tolerance: float
+    entries: float
+    updates: float
+    variance: float
+
+    @classmethod
+    def guess(cls, n: int, nonzeros: int, plain_variance: float) -> "Forecast":
+        """From the variance of zᵀ log(A) z for random signs z, where A has a unit diagonal."""
+        fill = min(FILL + FILL_AN_ENTRY * nonzeros / n, n)
+        variance = n * VARIANCE_LEFT * (plain_variance / n) ** VARIANCE_LEFT_POWER
+        updates = n * UPDATES_A_SQUARE * fill**2
+        return cls(n, nonzeros, TYPICAL_TOLERANCE, n * fill, updates, variance)
+
+    @classmethod
+    def typical(cls, n: int, nonzeros: int) -> "Forecast":
+        """For an ill-conditioned matrix of which nothing was measured."""
+        return cls.guess(n, nonzeros, TYPICAL_PLAIN_VARIANCE * n)
+
+    def at(self, tolerance: float) -> "Forecast":
+        ratio = self.tolerance / tolerance
+        return replace(
+            self,
+            tolerance=tolerance,
+            entries=min(self.entries * ratio**ENTRIES_POWER, self.n**2 / 2),
+            updates=min(self.updates * ratio**UPDATES_POWER, self.n**2 + self.n**3 / DENSE_UPDATES),
+            variance=self.variance * ratio**VARIANCE_POWER,
+        )
+
+    @property
+    def steps(self) -> float:
+        share = self.variance / self.n
+        return FEWEST_STEPS + STEPS_A_ROOT * math.sqrt(share) if share < USELESS else USELESS_STEPS * share
+
+    @property
+    def bytes(self) -> float:
+        return FILL_BYTES * self.entries
+
+    @property
+    def setup_work(self) -> float:
+        layout = LAYOUT_ROW_WORK * self.n + LAYOUT_ENTRY_WORK * self.nonzeros
+        return UPDATE_WORK * self.updates + layout + SETUP_WORK
+
+    def probing_work(self, vectors: float) -> float:
+        vectors = min(max(vectors, PILOT_VECTORS), self.n) + SPECTRUM_VECTORS
+        return vectors * self.steps * step_work(self.n, self.nonzeros, self.entries)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a factor is for, and what it may take.
+
+    A log-determinant is wanted to this `error`. Other quantities keep their variance, and the factor only
+    shortens the runs of their `vectors`. Each of the `groups` of ranks makes a factor of its own.
+    """
+
+    error: float = math.inf
+    vectors: float = 0.0
+    groups: float = 1.0
+    most_bytes: float = math.inf
+    most_work: float = math.inf
+    coarsest: float = COARSEST
+
+    def probing_work(self, forecast: Forecast) -> float:
+        return forecast.probing_work(
+            self.vectors + vectors_needed(LOGARITHM_GAIN * forecast.variance, self.error)
+        )
+
+    def work(self, forecast: Forecast) -> float:
+        return self.groups * forecast.setup_work + self.probing_work(forecast)
+
+    def cheapest(self, known: Forecast) -> Forecast:
+        """Of the factors that fit; or else the coarsest."""
+        coarsest, *finer = map(known.at, np.unique(np.minimum(TOLERANCES, self.coarsest))[::-1].tolist())
+        fitting = [
+            factor
+            for factor in finer
+            if factor.bytes <= self.most_bytes and self.groups * factor.setup_work <= self.most_work
+        ]
+        return min([coarsest, *fitting], key=self.work)

@@ -1,0 +1,234 @@
+"""Whether an incomplete factor pays for an inverse, and how to use it. All calls are collective.
+
+As a solver, the factor shortens the run of each probing vector, and leaves their number as it was. For a
+diagonal it can also give samples, whose number does not grow with the reach of the inverse's entries.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mpiprobe.accuracy.spectrum import LANES, MOST_STEPS
+from mpiprobe.errors import DoesNotFit, InputError, OutsideDomain
+from mpiprobe.estimators.reductions import Reduction
+from mpiprobe.functions import INV, LOG, Function
+from mpiprobe.incomplete import sampling
+from mpiprobe.incomplete.sampling import FEWEST_SAMPLES, Sampler
+from mpiprobe.krylov.block import PRODUCT_FACTOR
+from mpiprobe.parallel.collective import all_norm
+from mpiprobe.planning import ends, factoring
+from mpiprobe.planning import preconditioning as cholesky
+from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
+from mpiprobe.planning.factoring import COLORING_POWER, REFACTORING_GAIN, WELL_CONDITIONED, moments
+from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
+from mpiprobe.planning.moves import BAR
+from mpiprobe.planning.transforms import Transform
+from mpiprobe.problem import Problem
+from mpiprobe.runtime.context import Context
+from mpiprobe.runtime.stop import SETUP_SHARE
+
+SETTLING_STEPS = 2.5  # times the root of the condition number seen; a run that long has found the low end
+CHEAP_VARIANCE = 0.03  # of a sample of an entry, over the entry's square, if the factor is exact
+SHARED_WEIGHT = 6  # a square's 2, and more since these errors are skewed, uneven, and common to many entries
+QUALITY_POWER = 0.7  # what a factor misses falls like this power of its tolerance
+MOST_REFINEMENTS = 3
+BIAS_SHARE = 0.1  # of the accuracy asked
+LEAST_BIAS = 1e-10  # sampling never gets near it
+CLOSE_ENDS = 0.5  # a polynomial's degree follows the certified ends, so these are brought so near the true
+TANGENT = Function("tangent", sampling.tangent)
+
+
+@dataclass(frozen=True)
+class Sample(Transform):
+    """For the diagonal of the inverse, after Cholesky. `bias` is the relative error of its polynomials."""
+
+    bias: float
+
+    name, label = "sample", "cholesky"
+
+    def transformed(self, context: Context, problem: Problem, f: Function) -> Problem | None:
+        spectrum = ends.by_lanczos(context, problem, [LOG], False, closeness=CLOSE_ENDS).spectrum
+        assert spectrum is not None
+        sampler = Sampler.around(spectrum.low, spectrum.high, self.bias)
+        if spectrum.is_open([LOG]) or sampler.degree > sampling.MOST_DEGREE:
+            return None
+        problem = replace(problem, spectrum=spectrum, sampler=replace(sampler, single=True))
+        precise = problem.inverse_rounding() <= sampler.goal / 2
+        return problem if precise else replace(problem, sampler=sampler)
+
+
+@dataclass(frozen=True)
+class _SamplingDemand(Demand):
+    """For entries of this relative `error`.
+
+    With the drop `tolerance`, B has the least eigenvalue 1/(1 + `excess`), and the trace of the inverse
+    exceeds that of GᵀG by the share `missing`. The eigenvalues far from 1 add `scatter` to the mean of the
+    sampler's c². The defaults are those of a Matérn field.
+    """
+
+    tolerance: float = TYPICAL_TOLERANCE
+    excess: float = 1.0
+    missing: float = 0.05
+    scatter: float = 0.02
+
+    def _ratio(self, forecast: Forecast) -> float:
+        return (forecast.tolerance / self.tolerance) ** QUALITY_POWER
+
+    def samples(self, forecast: Forecast) -> float:
+        missing, scatter = (part * self._ratio(forecast) for part in (self.missing, self.scatter))
+        dear = SHARED_WEIGHT * ((missing + scatter) ** 2 + scatter**2) / (1 + missing) ** 2
+        return (CHEAP_VARIANCE + dear) * (BAR / self.error) ** 2
+
+    def sample_work(self, forecast: Forecast) -> float:
+        sampler = Sampler.around(CLOSE_ENDS / (1 + self.excess * self._ratio(forecast)), 1.0, self.bias)
+        return sampler.solves * step_work(forecast.n, forecast.nonzeros, forecast.entries) / 2
+
+    @property
+    def bias(self) -> float:
+        return max(BIAS_SHARE * self.error, LEAST_BIAS)
+
+    def probing_work(self, forecast: Forecast) -> float:
+        return max(self.samples(forecast), FEWEST_SAMPLES) * self.sample_work(forecast)
+
+
+@dataclass(frozen=True)
+class _Task:
+    """The `accuracy` is relative, and for one entry. So is `spread`, the variance that a vector leaves."""
+
+    accuracy: float
+    spread: float
+    rows: int
+    budget: float
+    may_sample: bool
+
+    def vectors(self, accuracy: float) -> float:
+        random = self.spread * (BAR / accuracy) ** 2
+        return min(PILOT_VECTORS + 2 * random**COLORING_POWER, self.rows)
+
+    def sampling(self, allowed: Demand) -> _SamplingDemand:
+        return _SamplingDemand(self.accuracy, groups=allowed.groups, most_work=allowed.most_work)
+
+    def prefers_samples(self, vector_work: float, sampling_work: float) -> bool:
+        """If neither way reaches the accuracy, they are compared at what sampling does reach."""
+        if not self.may_sample:
+            return False
+        if min(sampling_work, self.vectors(self.accuracy) * vector_work) <= self.budget:
+            return sampling_work < self.vectors(self.accuracy) * vector_work
+        reached = self.accuracy * math.sqrt(sampling_work / self.budget)
+        return self.budget < self.vectors(reached) * vector_work
+
+
+def _task(reduction: Reduction, problem: Problem, mean: float, variance: float, budget: float) -> _Task:
+    """For an inverse whose eigenvalues have this mean and variance, before its scaling."""
+    comm = reduction.comm
+    weights = np.ones(problem.graph.count) if problem.scaling is None else problem.scaling
+    rows = reduction.probed_rows or problem.n
+    if reduction.is_entrywise:
+        value, gain = np.array([mean * all_norm(comm, weights**2), 1.0]), 1.0
+    else:  # a sum over the rows has so much less relative error than one of them
+        value, gain = np.array([mean * all_norm(comm, weights) ** 2]), math.sqrt(rows / 2)
+    accuracy = max(gain * float(np.min(reduction.tolerance(value) / value)), LEAST_BIAS)
+    may_sample = reduction.may_sample and reduction.context.options.coloring_name == "auto"
+    return comm.bcast(_Task(accuracy, variance / mean**2, rows, budget, may_sample))
+
+
+def _trial(reduction: Reduction, problem: Problem) -> tuple[_Task, Demand, Forecast, bool]:
+    """From a short run: the task, what a factor is for, its forecast, and whether it would pay."""
+    context, costs = reduction.context, Costs(problem.operator, reduction.products)
+    allowed = factoring.demand_for(context, problem, math.inf)
+    budget = max(allowed.most_work / SETUP_SHARE, TRIVIAL_WORK)  # the time may have run out
+    for run, condition in factoring.trial_runs(context, problem, reduction.products):
+        steps = int(run.steps.max())
+        task = _task(reduction, problem, *moments(run, INV), budget)
+        guess = Forecast.guess(problem.n, problem.matrix.nonzeros, 2 * problem.n * moments(run, LOG)[1])
+        vectors = min(task.vectors(task.accuracy), task.budget / costs.vector(steps))
+        demand = replace(allowed, vectors=vectors * (PRODUCT_FACTOR if reduction.products else 1))
+        plain, solving = vectors * costs.vector(steps), demand.work(demand.cheapest(guess))
+        pays = solving < plain
+        samples = task.sampling(allowed)
+        if task.prefers_samples(min(plain, solving) / vectors, work := samples.work(samples.cheapest(guess))):
+            demand, pays = samples, pays or work < task.vectors(task.accuracy) * costs.vector(steps)
+        settled = steps >= SETTLING_STEPS * math.sqrt(condition) or run.exact.all()
+        if pays or settled or condition <= WELL_CONDITIONED:
+            break
+    context.engines.count_matvecs()
+    return task, demand, guess, pays and condition > WELL_CONDITIONED
+
+
+def _measured(
+    context: Context, problem: Problem, demand: _SamplingDemand
+) -> tuple[_SamplingDemand, Forecast]:
+    """With the quality of the factor that this problem has; and that factor, as a forecast."""
+    recurrence, spectrum = cholesky.recurrence_of(context, problem), problem.spectrum
+    assert spectrum is not None
+    factor, made = recurrence.factor, recurrence.factor.measures
+    fill = partial(np.copyto, src=factor.times(factor.noise()))
+    run = next(recurrence.grow(fill, LANES, [spectrum.steps // 2 + 1]))
+    missing, scatter = context.comm.bcast((abs(moments(run, INV)[0] - 1), moments(run, TANGENT)[1]))
+    context.engines.count_matvecs()
+    tolerance, excess = factor.settings.tolerance, max(spectrum.inner_high / spectrum.inner_low - 1, 0.0)
+    known = Forecast(problem.n, problem.matrix.nonzeros, tolerance, made.entries, made.updates, made.variance)
+    return replace(demand, tolerance=tolerance, excess=excess, missing=missing, scatter=scatter), known
+
+
+def _for_samples(
+    reduction: Reduction, plain: Problem, problem: Problem, task: _Task, allowed: Demand
+) -> Problem:
+    """With a sampler, if that beats solves; and first with a finer factor, if that pays.
+
+    A factor shows how far the inverse reaches and what it misses of it, which the trial could only guess.
+    """
+    context = reduction.context
+    demand, known = _measured(context, problem, task.sampling(allowed))
+    for _ in range(MOST_REFINEMENTS):
+        plan = demand.cheapest(known)
+        gain = demand.probing_work(known) / demand.work(plan)
+        if (
+            plan.tolerance >= known.tolerance
+            or gain < REFACTORING_GAIN
+            or not context.stop.has_time_to_factor()
+        ):
+            break
+        try:
+            problem = factoring.resolved(context, plain, INV, LOG, demand, known, MOST_STEPS)
+        except (DoesNotFit, cholesky.Unresolved):
+            break
+        before, (demand, known) = demand.probing_work(known), _measured(context, problem, demand)
+        if REFACTORING_GAIN * demand.probing_work(known) > before:  # the memory, or the cuts between blocks
+            break
+    assert problem.stretch is not None
+    assert problem.spectrum is not None
+    task = replace(task, spread=max(task.spread, problem.stretch.spread))
+    vector_work = Costs(problem.operator, True).vector(problem.spectrum.steps / 2)
+    if not task.prefers_samples(vector_work, demand.probing_work(known)):
+        return problem
+    return Sample(demand.bias).apply(context, problem, INV)
+
+
+def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps: int) -> Problem | None:
+    """With a factor and its spectrum, if one is `asked` for or pays."""
+    context = reduction.context
+    if not (asked or factoring.may_pay(context, problem)):
+        return None
+    try:
+        task, demand, guess, pays = _trial(reduction, problem)
+        if not (asked or pays):
+            return None
+        factored = factoring.resolved(context, problem, INV, LOG, demand, guess, most_steps)
+    except DoesNotFit:
+        if asked:
+            raise
+        context.notes.add(factoring.LEFT_OUT)
+        return None
+    except OutsideDomain as error:  # the inverse may still exist
+        if asked and isinstance(error, cholesky.Unresolved):
+            raise
+        if asked:
+            raise InputError(
+                "the preconditioner cholesky needs a positive definite matrix, and this one is indefinite or "
+                "singular to working precision; leave the option out"
+            ) from None
+        return None
+    return _for_samples(reduction, problem, factored, task, demand) if task.may_sample else factored

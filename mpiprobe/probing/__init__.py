@@ -1,1 +1,0 @@
-"""The one probing loop, its vectors, and what becomes of their results."""

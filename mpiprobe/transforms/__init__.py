@@ -1,1 +1,0 @@
-"""Turning a problem into an easier one with the same answer."""
