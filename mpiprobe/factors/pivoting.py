@@ -16,8 +16,9 @@ from mpiprobe.factors.rounding import DENSE_ROW, SINGULAR, Factors, equilibrated
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, all_max
-from mpiprobe.parallel.rows import Rows, make_csr
+from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
 
+LARGEST_SCALED_ENTRY = 1e4  # beside a unit diagonal; a larger one shows that the diagonal is no measure
 MUMPS_SINGULAR, MUMPS_MEMORY = (-6, -10), (-5, -7, -13, -19)
 MUMPS_WORK_SPACE = (-8, -9, -11, -14, -15, -17, -20)  # those for which its manual says to raise ICNTL(14)
 MOST_SPARE = 10**6  # percent
@@ -127,12 +128,29 @@ def _by_superlu(whole: Rows, hermitian: bool) -> Factors:
     return Factors("superlu", logarithm, hermitian and not definite, *measured(whole, solve))
 
 
+def _without_units(matrix: Matrix) -> tuple[Rows, float]:
+    """Collective. Return S·A·S, which is much the same for any D·A·D, and what log det loses by it.
+
+    The diagonal gives each row's unit, and a row with a zero there takes it from its neighbors. If the
+    diagonal is too small to tell, the matrix is returned as it is.
+    """
+    rows, roots = matrix.rows, np.sqrt(np.abs(matrix.diagonal))
+    with np.errstate(all="ignore"):
+        if all_any(rows.comm, not roots.all()):
+            ratios = np.abs(rows.csr.data) / rows.at_columns(np.where(roots > 0, roots, np.inf))
+            roots = np.where(roots > 0, roots, np.bincount(entry_rows(rows.csr), ratios, rows.count))
+        scaled, _, lost = equilibrated(rows, roots**2, True)
+    is_sound = roots.all() and np.all(np.abs(scaled.csr.data) <= LARGEST_SCALED_ENTRY)
+    return (rows, 0.0) if all_any(rows.comm, not is_sound) else (scaled, lost)
+
+
 def factor(matrix: Matrix, node: Node) -> Factors:
     """Collective."""
-    sums = np.abs(matrix.diagonal) + matrix.radii
-    if all_any(matrix.comm, np.any(sums == 0)):
+    if all_any(matrix.comm, np.any((matrix.diagonal == 0) & (matrix.radii == 0))):
         raise InputError(SINGULAR)
-    rows, _, lost = equilibrated(matrix.rows, sums, matrix.hermitian)
+    rows, units = _without_units(matrix)
+    sums = np.bincount(entry_rows(rows.csr), np.abs(rows.csr.data), rows.count)
+    rows, _, lost = equilibrated(rows, sums, matrix.hermitian)
     # MUMPS counts negative pivots only in real arithmetic.
     if _has_mumps(rows) and not (matrix.hermitian and petsc.has_complex_scalars(matrix.comm)):
         found = _by_mumps(rows, matrix.hermitian and not rows.is_complex)
@@ -141,4 +159,4 @@ def factor(matrix: Matrix, node: Node) -> Factors:
         found = node.share(lambda: _by_superlu(whole, matrix.hermitian))
     if found.is_singular:
         raise InputError(SINGULAR)
-    return replace(found, logarithm=found.logarithm + lost)
+    return replace(found, logarithm=found.logarithm + units + lost)
