@@ -33,6 +33,7 @@ from mpiprobe.parallel import petsc
 from mpiprobe.parallel.environment import for_local_job
 from mpiprobe.parallel.exchange import even_starts
 from mpiprobe.runtime import signals
+from mpiprobe.runtime.intake import DealtMatrix, origin_of
 from mpiprobe.runtime.notes import warn_caller
 
 P = ParamSpec("P")
@@ -136,6 +137,7 @@ def _deal(arguments: dict[str, Any], ranks: int, folder: Path) -> None:
     name = next(iter(arguments))
     matrix = arguments.pop(name)
     labels, whole = matrix.getAttr("labels") if petsc.is_mat(matrix) else None, _whole(matrix)
+    origin = origin_of(matrix)
     changes = [*map(_whole, arguments.pop("dA"))] if isinstance(arguments.get("dA"), Sequence) else None
     coloring = arguments.pop("coloring") if isinstance(arguments.get("coloring"), Coloring) else None
 
@@ -145,7 +147,7 @@ def _deal(arguments: dict[str, Any], ranks: int, folder: Path) -> None:
 
     for rank in range(ranks):
         own: dict[str, Any] = {
-            name: petsc.Share(part(whole, rank), None if labels is None else part(labels, rank))
+            name: DealtMatrix(part(whole, rank), None if labels is None else part(labels, rank), origin)
         }
         if changes is not None:
             own["dA"] = [petsc.Share(part(change, rank), None) for change in changes]

@@ -23,6 +23,11 @@ MIRRORS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def is_single(dtype: np.dtype) -> bool:
+    """Whether numbers of this type are real or complex in single precision."""
+    return dtype.char in "fF"
+
+
 @dataclass
 class Entries:
     """What a rank has read, with indices from 0, and how the file stores its matrix.
@@ -59,6 +64,8 @@ class Entries:
             coordinates = petsc.widened(matrix).tocoo()
             row, column, value = coordinates.row, coordinates.col, coordinates.data
         value = np.asarray(value, complex if value.dtype.kind == "c" else float)
+        if is_single(matrix.dtype):
+            facts["precision"] = "single"
         return cls(matrix.shape, row, column, value, facts=facts)
 
     def named(self, source: Source, rows: Sequence[str], columns: Sequence[str]) -> "Entries":

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mpiprobe import gallery
-from mpiprobe.aliases import Comm
+from mpiprobe.aliases import Comm, Json
 from mpiprobe.errors import InputError, InputWarning, suggestion
 from mpiprobe.io import copies, recognizing
 from mpiprobe.io.entries import MIRRORS, Entries, Loaded, admit, assemble, from_root
@@ -28,12 +28,14 @@ from mpiprobe.io.formats import (
     r,
 )
 from mpiprobe.io.source import Reading, Source
+from mpiprobe.io.triangle import lone_triangle
 from mpiprobe.operators.stored import require_finite, require_square
 from mpiprobe.parallel.collective import all_any, on_root
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.runtime.notes import warn_caller
 
 _TABLES = ("table", "edges", "triplets", "dense")
+_UNMARKED = ("npz", "matlab", "octave", "r")
 _GRAPH_FORMATS = {
     "metis": metis.read,
     "dimacs": dimacs.read,
@@ -136,6 +138,17 @@ def warn(notes: list[str]) -> None:
         warn_caller(note, InputWarning)
 
 
+def _note_lone_triangle(source: Source, rows: Rows, description: Json, reading: Reading) -> None:
+    """Collective. Formats without a mark for symmetry hold triangular matrices too, so this is no error."""
+    is_decided = reading.symmetry is not None or reading.is_operand or description.get("triangular")
+    if not is_decided and (side := lone_triangle(rows)):
+        kinds = "symmetric or --symmetry hermitian" if rows.is_complex else "symmetric"
+        source.note(
+            f"all entries are in the {side} triangle, so it is taken as triangular. Give --symmetry {kinds} "
+            "if it is half of a matrix, or --symmetry general to confirm"
+        )
+
+
 def _read(name: str, comm: Comm, reading: Reading) -> Loaded:
     copies.is_there(comm, name)
     source, kind = on_root(comm, lambda: _inspect(name, reading)) or (None, "gallery")
@@ -153,6 +166,8 @@ def _read(name: str, comm: Comm, reading: Reading) -> Loaded:
         )
     require_finite(loaded.rows, name)
     rows = loaded.rows.without_zeros()
+    if source is not None and kind in _UNMARKED:
+        _note_lone_triangle(source, rows, loaded.description, reading)
     if reading.graph is not None:
         rows = _as_graph(rows, reading.graph)
     loaded.rows = rows

@@ -89,15 +89,16 @@ def _spanned(matrix: Matrix, given: Any) -> NullSpace:
     columns = _normalized(comm, columns)
     if not _lengths(comm, columns).any():
         raise InputError("the basis given as the null space is all zeros")
-    if len(bad := np.flatnonzero((residuals := _residuals(matrix, columns)) > NULL_RESIDUAL)):
+    allowed = max(NULL_RESIDUAL, matrix.input_rounding)
+    if len(bad := np.flatnonzero((residuals := _residuals(matrix, columns)) > allowed)):
         raise InputError(
             f"the basis is not a null space of the matrix: A times its vector {bad[0]}, counted from 0, is "
-            f"{residuals[bad[0]]:.1e} in relative size, and rounding explains only {NULL_RESIDUAL:g}"
+            f"{residuals[bad[0]]:.1e} in relative size, and rounding explains only {allowed:.2g}"
             + "; were the numbers stored with all their digits?"
             * bool(residuals[bad[0]] < FEW_DIGITS)
         )
     basis = _orthonormal(comm, columns)
-    if (residual := float(_residuals(matrix, basis).max())) > ORTHONORMAL_RESIDUAL:
+    if (residual := float(_residuals(matrix, basis).max())) > max(ORTHONORMAL_RESIDUAL, allowed):
         raise InputError(
             "the vectors of the basis are so nearly dependent that their span is not a null space of the "
             "matrix; leave out a redundant one, or center and scale them"

@@ -75,9 +75,10 @@ def require_plausible(matrix: Matrix, f: Function, may_be_singular: bool = False
                 if matrix.hermitian
                 else f"since the graph is directed, {DIRECTED_REMEDY}"
             )
+            zero = "zero in single precision" if matrix.input_rounding else "zero"
             raise InputError(
                 f"the matrix is singular, so {f.name} is not defined on it: the {lines} of {count} connected "
-                f"component(s) sum to zero, as a graph Laplacian's do. Add a shift; or {remedy}"
+                f"component(s) sum to {zero}, as a graph Laplacian's do. Add a shift; or {remedy}"
             )
     if matrix.hermitian and f.domain in ("positive", "nonnegative"):
         diagonal = matrix.diagonal.real

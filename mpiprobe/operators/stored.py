@@ -12,7 +12,8 @@ from mpiprobe.kernels.entries import survey
 from mpiprobe.parallel.collective import all_any, all_max, all_min, all_sum, refuse_any
 from mpiprobe.parallel.rows import Rows, entry_rows
 
-ROUNDING_ASYMMETRY = 1e-13  # of a row's absolute sum
+ROUNDING_ASYMMETRY = 1e-13  # of a row's absolute sum, once the diagonal is scaled to 1
+SINGLE_ROUNDING = 8 * float(np.finfo(np.float32).eps)  # of an entry that a few float32 operations have formed
 DISC_ROUNDS, DISC_GAIN = 30, 1e-3  # a round that moves an end by less, in radii, is the last
 
 
@@ -38,18 +39,20 @@ def require_square(rows: Rows) -> None:
 class Matrix:
     """Construction and the cached properties are collective.
 
-    `like` is a matrix with much the same graph, whose row order this one shares.
+    `like` is a matrix with much the same graph, whose row order this one shares. `input_rounding` is
+    the relative error of entries that came in less than double precision, and otherwise 0.
     """
 
-    def __init__(self, rows: Rows, like: "Matrix | None" = None) -> None:
+    def __init__(self, rows: Rows, like: "Matrix | None" = None, input_rounding: float = 0.0) -> None:
         require_square(rows)
         require_finite(rows)
         self.comm, self.n = rows.comm, rows.n
+        self.input_rounding: float = input_rounding if like is None else like.input_rounding
         self._like = None if like is None else like.graph
         self._survey(rows.without_zeros())
         if not np.isfinite(self.norm):
             raise InputError("the row sums of the matrix overflow; scale it down")
-        self.symmetrized = not self.hermitian and self._is_hermitian_to_rounding()
+        self.symmetrized = not self.hermitian and self._is_hermitian_to_rounding(input_rounding)
         if self.symmetrized:
             self._survey(self.rows.hermitian_part())
 
@@ -63,12 +66,27 @@ class Matrix:
         self.bandwidth = int(all_max(self.comm, band))
         self.norm = all_max(self.comm, np.abs(self.diagonal) + self.radii)
 
-    def _is_hermitian_to_rounding(self) -> bool:
-        gaps = self.rows.csr - self.rows.transposed().csr.conj()
-        rows = entry_rows(gaps)
-        # A large diagonal entry must not excuse asymmetry among small neighbors.
-        sums = np.where(gaps.indices == rows + self.rows.first, np.abs(self.diagonal)[rows], self.radii[rows])
-        return not all_any(self.comm, np.any(np.abs(gaps.data) > ROUNDING_ASYMMETRY * sums))
+    def _is_hermitian_to_rounding(self, input_rounding: float) -> bool:
+        """Compare each gap aᵢⱼ − āⱼᵢ with sizes that D·A·D scales alike, so that units do not decide.
+
+        One is the entry itself. The other is √|aᵢᵢaⱼⱼ|, since an entry may be what cancellation has left.
+        """
+        rows, roots = self.rows, np.sqrt(np.abs(self.diagonal))
+        gaps = abs(rows.csr - rows.transposed().csr.conj())
+        gaps = gaps - max(ROUNDING_ASYMMETRY, input_rounding) * abs(rows.csr)
+        gaps.data[gaps.data < 0] = 0.0
+        gaps.eliminate_zeros()
+        if not all_any(self.comm, gaps.nnz > 0):
+            return True
+        # A large diagonal entry must not excuse asymmetry among small neighbors, nor a tiny one any at all.
+        links = rows.off_diagonal()
+        owners = entry_rows(links.csr)
+        with np.errstate(all="ignore"):
+            couplings = np.abs(links.csr.data) / roots[owners] / links.at_columns(roots)
+        sums = np.bincount(owners, np.fmin(couplings, 1.0), rows.count)
+        shares = ROUNDING_ASYMMETRY * sums + input_rounding * np.minimum(sums, 1.0)
+        allowed = (shares * roots)[entry_rows(gaps)] * rows.holding(gaps).at_columns(roots)
+        return not all_any(self.comm, np.any(gaps.data > allowed))
 
     @cached_property
     def graph(self) -> Graph:

@@ -15,13 +15,14 @@ from mpiprobe.coloring.choose import METHODS
 from mpiprobe.errors import InputError, suggestion
 from mpiprobe.io.copies import is_there
 from mpiprobe.krylov.groups import EnginePool
-from mpiprobe.operators.stored import Matrix, require_finite, require_square
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.options import Accuracy, Control, FixedDistance, Goal, Options
 from mpiprobe.parallel import launcher, memory, petsc
 from mpiprobe.parallel.collective import all_max, all_reduce, private
 from mpiprobe.results import Report, Solution
 from mpiprobe.runtime.checkpoint import Checkpointer
 from mpiprobe.runtime.clock import Clock
+from mpiprobe.runtime.intake import take_in
 from mpiprobe.runtime.notes import Notes, warn_caller
 from mpiprobe.runtime.stop import StopPolicy
 
@@ -94,15 +95,7 @@ def opened(source: Mat, goal: Goal, options: Options, control: Control) -> Itera
         engines = EnginePool(options.group_size, clock.timing)
         cleanup.callback(engines.release)
         with clock.timing("load"):
-            rows = petsc.to_rows(source, comm)
-            if options.shift:
-                require_square(rows)
-                require_finite(rows)
-                rows = rows.plus_diagonal(options.shift)
-            matrix = Matrix(rows)
-            del rows
-        if matrix.symmetrized:
-            notes.add("the matrix is Hermitian up to rounding, and its Hermitian part was used")
+            matrix = take_in(source, comm, options.shift, notes)
         stop = StopPolicy(comm, clock, checkpoint)
         yield Context(owner, comm, goal, options, clock, notes, checkpoint, stop, engines), matrix
 

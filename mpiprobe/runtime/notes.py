@@ -12,8 +12,8 @@ from mpiprobe.wording import for_caller
 
 def warn_caller(text: str, category: type[Warning]) -> None:
     """Warn at the caller's own line."""
-    frame, depth = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("mpiprobe."):
+    frame, depth, inner = sys._getframe(), 1, ("mpiprobe.", "contextlib")
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(inner):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(for_caller(text), category, stacklevel=depth)
 

@@ -10,6 +10,7 @@ from mpiprobe.io.entries import MIRRORS, Loaded, admit, wrong_diagonal
 from mpiprobe.io.formats import scalars
 from mpiprobe.io.output import Part, pieces_of, write_parts
 from mpiprobe.io.source import CHUNK_BYTES, Reading, Source
+from mpiprobe.io.triangle import could_be_definite
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, all_max, fail_together, on_root
 from mpiprobe.parallel.exchange import even_starts, offsets, starts_of
@@ -130,21 +131,16 @@ def _upper_block_size(rows: Rows) -> int | None:
 def _looks_halved(rows: Rows, inside: Rows) -> bool:
     """Collective. Whether the values speak for SBAIJ. `inside` has the blocks on the diagonal, less that.
 
-    Such blocks are symmetric. Where they tell nothing, the sign is a mirror image that could be definite,
-    which takes a diagonal of one sign and |a_ij|² ≤ a_ii a_jj.
+    Such blocks are symmetric. Where they tell nothing, the sign is a mirror image that could be definite.
     """
     comm, lengths = rows.comm, np.diff(rows.csr.indptr)
-    row, column, value = np.repeat(rows.ids, lengths), rows.csr.indices, rows.csr.data
+    row, column = np.repeat(rows.ids, lengths), rows.csr.indices
     if all_any(comm, inside.csr.data[column < row].any()):
         sizes, mirrored = abs(inside.csr), abs(inside.transposed().csr)
         return not all_any(comm, (abs(sizes - mirrored) > ROUNDING * sizes).nnz > 0)
-    diagonal = np.zeros(len(lengths))
-    diagonal[np.repeat(np.arange(len(lengths)), lengths)[row == column]] = value[row == column].real
-    if all_any(comm, np.any(diagonal > 0)) and all_any(comm, np.any(diagonal < 0)):
-        return False
-    factors = 1 / np.sqrt(np.maximum(np.abs(diagonal), np.finfo(float).tiny))
-    with np.errstate(all="ignore"):
-        return not all_any(comm, np.any(np.abs(rows.scaled(factors, factors).csr.data) > 1 + ROUNDING))
+    # A refusal needs more than a note does, and a zero on the diagonal may well belong to a nilpotent matrix.
+    has_zeros = all_any(comm, np.any((rows.csr.diagonal(rows.first) == 0) & (lengths > 0)))
+    return not has_zeros and could_be_definite(rows)
 
 
 def _whole(source: Source, rows: Rows, reading: Reading) -> Rows:
@@ -214,6 +210,8 @@ def read(source: Source, comm: Comm, reading: Reading) -> Loaded:
         "duplicates": header.entries - rows.nonzeros,
         "detail": f"{8 * index.itemsize}-bit indices, {scalar} values",
     }
+    if scalar in ("real32", "complex64"):
+        description["precision"] = "single"
     return Loaded(_whole(source, rows, reading), description)
 
 

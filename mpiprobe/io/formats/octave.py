@@ -42,12 +42,13 @@ def _matrix(source: Source, text: bytes, found: re.Match[bytes], end: int, shape
             f"{name} has {len(reals):,} lines, not the {count:,} declared; is it cut off?", top
         )
     values = reals.view(complex if kind[2] else float)
+    facts = {"precision": "single"} if b"float" in kind[0] else {}
     if not sparse and not diagonal:
-        return Entries.of_matrix(source, values)
+        return Entries.of_matrix(source, values, **facts)
     row, column = indices if sparse else [np.arange(1, count + 1)] * 2
     for index, size in zip((row, column), shape, strict=True):
         graphs.require_nodes(source, [index], top + 1 + np.arange(count), size)
-    return Entries(shape, row - 1, column - 1, values[:, 0].copy(), marks_symmetry=sparse)
+    return Entries(shape, row - 1, column - 1, values[:, 0].copy(), marks_symmetry=sparse, facts=facts)
 
 
 def read(source: Source, reading: Reading) -> Entries:

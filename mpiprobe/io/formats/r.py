@@ -96,6 +96,8 @@ def _of_package(source: Source, slots: dict[str, Any], layout: str, shape: tuple
             np.r_[index[off], np.arange(n)] for index in (entries.row, entries.column)
         )
         entries.value = np.r_[entries.value[off], np.ones(n)]
+    if layout[0] == "t":
+        entries.facts["triangular"] = True
     if layout[0] in "sp":
         if entries.value.dtype.kind == "c":
             raise source.error("a complex symmetric class may mean Hermitian; save it as a generalMatrix")
