@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mpiprobe import bounds
     from mpiprobe.api import (
         Coloring,
+        Factor,
         Fit,
         Gradient,
         Plan,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
         approx,
         color,
         diag,
+        factor,
         fit,
         load,
         logdet,
@@ -36,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Coloring",
+    "Factor",
     "Fit",
     "Gradient",
     "InputError",
@@ -48,6 +51,7 @@ __all__ = [
     "bounds",
     "color",
     "diag",
+    "factor",
     "fit",
     "load",
     "logdet",

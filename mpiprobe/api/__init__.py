@@ -5,6 +5,7 @@ the matrix unchanged. Each raises InputError, on every rank, for a matrix or an 
 """
 
 from mpiprobe.api.estimates import approx, diag, logdet, trace
+from mpiprobe.api.factor import Factor, factor
 from mpiprobe.api.models import fit, logdet_gradient, sample, sweep
 from mpiprobe.api.preparing import color, load, plan
 from mpiprobe.coloring.result import Coloring
@@ -16,6 +17,7 @@ from mpiprobe.results import Result
 
 __all__ = [
     "Coloring",
+    "Factor",
     "Fit",
     "Gradient",
     "Plan",
@@ -24,6 +26,7 @@ __all__ = [
     "approx",
     "color",
     "diag",
+    "factor",
     "fit",
     "load",
     "logdet",

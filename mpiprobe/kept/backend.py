@@ -6,8 +6,9 @@ import numpy as np
 
 from mpiprobe import randomness
 from mpiprobe.accuracy.errorbar import Estimate
-from mpiprobe.aliases import Array
+from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import OutsideDomain
+from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.results import ProbingSummary
 
@@ -90,3 +91,9 @@ def white_noise(seed: int, ids: Array, count: int, part: int = 0) -> Array:
     for draw in range(count):
         noise[:, draw] = randomness.normal(randomness.stream(seed, randomness.SAMPLE, part, draw), ids)
     return noise
+
+
+def relative_residuals(comm: Comm, residual: Array, block: Array) -> Array:
+    """Return ‖r‖/‖b‖ for each column, or 0 where both are zero."""
+    squares = all_sum(comm, [np.einsum("ij,ij->j", part, part) for part in (residual, block)])
+    return np.sqrt(squares[0] / np.maximum(squares[1], np.finfo(float).tiny))
