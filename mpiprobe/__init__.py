@@ -4,6 +4,7 @@ The names in `__all__` are the public ones; docs/library.md explains them. Impor
 starts neither MPI nor PETSc.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +64,9 @@ __all__ = [
 ]
 
 builds.select()
+
+# Stored pickles of a `Plan` look for it in this module, which is gone. The package itself has the name.
+sys.modules.update(dict.fromkeys(["mpiprobe.methods", "mpiprobe.methods.plan"], sys.modules[__name__]))
 
 
 def __getattr__(name: str) -> Any:
