@@ -1,6 +1,7 @@
 """What users stored with each format version must keep opening. Samples are added, and never remade."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -128,3 +129,160 @@ def test_a_checkpoint_of_version_2(folder, name):
         )
     assert any("resumed" in note for note in result.notes)
     assert np.linalg.norm(miss) <= 1.5 * result.error < 0.3 * abs(result.value)
+
+
+def uneven(matrix):
+    units = sp.diags(1.0 + np.arange(matrix.shape[0]) % 5)
+    return (units @ matrix @ units).tocsr()
+
+
+def saddle():
+    """Return an indefinite matrix whose rows differ by six orders of magnitude."""
+    signs, units = sp.diags(np.resize([3.0, -3.0], 300)), sp.diags(np.resize([1.0, 1.0, 1024.0], 300))
+    return (units @ (signs + lattice(300)) @ units).tocsr()
+
+
+MILD, ROUGH = shifted_laplacian(lattice(20, 15), 2.0), uneven(shifted_laplacian(lattice(20, 15), 1 / 64))
+FREE = shifted_laplacian(lattice(20, 15), 0.0)
+# Single precision and polynomials need a large matrix, and copies of a small one keep its answer cheap.
+COPIES = sp.block_diag([MILD] * 20, "csr")
+DRIFT = (MILD + sp.eye(300, k=1) / 2).tocsr()
+BAND = sp.diags([1.0, 1.0], [0, 1], shape=(300, 300), format="csr")
+BASIS, CHOLESKY = {"nullspace": np.ones((300, 1))}, {"preconditioner": "cholesky"}
+# Most were stopped late in their last pass. Those with a polynomial had traced it.
+KINDS = {
+    "fixed": (mp.trace, MILD, "log", {"distance": 6}),
+    "fixed-signs": (mp.diag, MILD, "inv", {"distance": 6, "signs": True, "engine": "block"}),
+    "fixed-directed": (mp.trace, DRIFT, "inv", {"distance": 6}),
+    "fixed-pattern": (mp.approx, chain(64.0), "inv", {"distance": 4, "pattern": BAND}),
+    "attempt": (mp.approx, chain(8.0)[:100, :100], "inv", {"rtol": 1e-2}),
+    "plain": (mp.diag, MILD, "sqrt", {"rtol": 1e-3}),
+    "exact": (mp.trace, MILD, "log", {"rtol": 1e-10}),
+    "given": (mp.trace, MILD, "log", {"rtol": 1e-3, "coloring": np.arange(300) % 7}),
+    "promised": (mp.trace, MILD, "inv", {"rtol": 1e-3, "spectrum": (2.0, 10.0)}),
+    "callable": (mp.trace, MILD, np.cbrt, {"rtol": 1e-4}),
+    "scale": (mp.trace, uneven(MILD), "log", {"rtol": 1e-4, "preconditioner": "diagonal"}),
+    "equilibrate": (mp.diag, saddle(), "inv", {"rtol": 1e-2}),
+    "fsai": (mp.trace, ROUGH, "log", {"rtol": 1e-3, "preconditioner": "fsai"}),
+    "single": (mp.trace, COPIES, "log", {"rtol": 1e-3}),
+    "polynomial": (mp.trace, COPIES, "log", {"rtol": 4e-6}),
+    "polynomial-double": (mp.trace, COPIES, "log", {"rtol": 1e-7}),
+    "polynomial-scale": (mp.trace, uneven(COPIES), "inv", {"rtol": 2e-5}),
+    "arnoldi": (mp.trace, DRIFT, "inv", {"rtol": 1e-3, "engine": "mfn"}),
+    "balance": (mp.trace, DRIFT, "log", {"rtol": 1e-3}),
+    "balance-scale": (mp.diag, uneven(DRIFT), "inv", {"rtol": 1e-2}),
+    "projected": (mp.trace, FREE, "sqrt", {"rtol": 1e-2, "nullspace": "constant"}),
+    "deflate-pattern": (mp.approx, wheel(), "exp", {"rtol": 1e-2, "pattern": wheel(), "coloring": "greedy"}),
+    "factor-pilot": (mp.trace, ROUGH, "log", {"atol": 1.0, **CHOLESKY}),
+    "factor-best": (mp.trace, ROUGH, "log", {"atol": 0.5, **CHOLESKY}),
+    "factor-finished": (mp.trace, ROUGH, "log", {"atol": 1.0, **CHOLESKY}),
+    "factor-blocks": (mp.trace, ROUGH, "log", {"atol": 0.7, **CHOLESKY}),
+    "factor-normalize": (mp.trace, FIELD + 4 * sp.eye(480), "log", {"atol": 0.02, **CHOLESKY}),
+    "factor-colors": (mp.trace, ROUGH, "log", {"atol": 0.4, "coloring": "greedy", **CHOLESKY}),
+    "factor-grounded": (mp.trace, FREE, "log", {"atol": 0.6, **BASIS, **CHOLESKY}),
+    "factor-solves": (mp.trace, ROUGH, "inv", {"rtol": 0.05, **CHOLESKY}),
+    "factor-diag": (mp.diag, ROUGH, "inv", {"rtol": 0.3, "coloring": "greedy", **CHOLESKY}),
+    "factor-pattern": (mp.approx, ROUGH, "inv", {"rtol": 0.9, "pattern": BAND, **CHOLESKY}),
+    "factor-samples": (mp.diag, ROUGH, "inv", {"entry_rtol": 0.05, **CHOLESKY}),
+    "factor-samples-blocks": (mp.diag, FREE, "inv", {"entry_rtol": 0.1, **BASIS, **CHOLESKY}),
+}
+
+# These also resume on two ranks, since they store rows or a factor in blocks.
+SPLIT = {"fixed-pattern", "attempt", "balance-scale", "polynomial", "factor-blocks", "factor-samples-blocks"}
+
+
+def run_kind(name, **more):
+    estimator, matrix, f, options = KINDS[name]
+    options = {key: distribute(value) if sp.issparse(value) else value for key, value in options.items()}
+    return estimator(distribute(matrix), f, **options, **more)
+
+
+def miss_of_kind(name, result):
+    """Return the distance of `result` from the dense answer, and the size of that answer."""
+    _, matrix, f, options = KINDS[name]
+    if matrix.shape == COPIES.shape:
+        truth = 20 * dense_function(matrix[:300, :300], f)
+    elif "nullspace" in options:
+        values, vectors = np.linalg.eigh(matrix.toarray())
+        truth = (vectors[:, 1:] * SCALARS[f](values[1:])) @ vectors[:, 1:].T
+    else:
+        truth = dense_function(matrix, f)
+    if result.matrix is not None:
+        found = whole(result.matrix).toarray()
+        truth = truth * (options["pattern"].toarray() != 0) if "pattern" in options else truth
+    elif result.vector is not None:
+        found, truth = whole(result.vector), truth.diagonal()
+    else:
+        found, truth = result.value, truth.trace()
+    return np.linalg.norm(found - truth), np.linalg.norm(truth)
+
+
+class Vectors:
+    """A progress callback that notes where probing begins, and counts the vectors that run."""
+
+    def __init__(self):
+        self.first, self.ran, self._last = None, 0, None
+
+    def __call__(self, what, done, total):
+        if what.startswith("probing"):
+            self.first = done if self.first is None else self.first
+            self.ran += 0 if self._last is None else max(done - self._last, 0)
+            self._last = done
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.ranks(*(1, 2) if name in SPLIT else (1,))) for name in KINDS],
+)
+def test_each_kind_of_version_2_keeps_its_work(folder, name):
+    sample, vectors = STORED / "checkpoint-2" / "kinds" / name, Vectors()
+    if WORLD.rank == 0:
+        shutil.copytree(sample, folder, dirs_exist_ok=True)
+    WORLD.Barrier()
+    result = run_kind(name, checkpoint=folder, progress=vectors)
+    miss, size = miss_of_kind(name, result)
+    assert any("resumed" in note for note in result.notes)
+    assert not any("again" in note for note in result.notes)
+    if name.startswith("fixed"):
+        assert miss < 1e-3 * size
+        assert result.value == pytest.approx(run_kind(name).value, rel=1e-10)
+    else:
+        assert result.converged
+        assert miss <= 1.5 * result.error < size
+    if name.startswith("factor"):  # another factor may take over, but the stored vectors must count
+        assert vectors.ran < result.replicates * result.colors
+    else:
+        pieces = json.loads((sample / "checkpoint.json").read_text())["arrays"]["ledger.steps"]["pieces"]
+        assert vectors.first == sum(rows for _, _, rows, _ in pieces) > 0
+
+
+def unpickled(name):
+    return pickle.loads((STORED / "pickles-1" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize("name", ["logdet", "diag", "approx", "gradient", "sweep", "fit", "plan"])
+def test_a_pickled_result_still_prints_and_has_its_keys(name):
+    result, keys = unpickled(name)
+    assert result.to_dict().items() >= keys.items()
+    assert type(result).__name__ in repr(result)
+    assert str(result)
+
+
+@pytest.mark.ranks(1)
+def test_pickled_results_have_their_numbers():
+    matrix = chain(8.0)[:40, :40]
+    inverse, truth = dense_function(matrix, "inv"), dense_function(matrix, "log").trace()
+    logdet, diag, approx = (unpickled(name)[0] for name in ("logdet", "diag", "approx"))
+    assert abs(float(logdet) - truth) <= logdet.error < 1e-3 * truth
+    assert np.linalg.norm(diag.to_numpy() - inverse.diagonal()) <= diag.error < 1e-2 * diag.value
+    assert diag.to_numpy(errors=True).shape == (40,)
+    assert np.linalg.norm(approx.to_scipy() - inverse) <= approx.error <= 1e-2 * approx.value
+
+
+@pytest.mark.ranks(1)
+def test_a_pickled_coloring_still_serves():
+    coloring, matrix = unpickled("coloring"), chain(8.0)[:40, :40]
+    result = mp.logdet(matrix, distance=8, coloring=coloring)
+    assert result.colors == coloring.colors == 9
+    assert result.value == pytest.approx(dense_function(matrix, "log").trace(), rel=1e-5)
