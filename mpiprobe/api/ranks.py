@@ -4,6 +4,7 @@ The two sides talk through files in a private folder. The job's standard input s
 lives, so that the job can end with it.
 """
 
+import fcntl
 import functools
 import inspect
 import json
@@ -244,6 +245,9 @@ def _call(function: str, arguments: dict[str, Any], ranks: int) -> Any:
             ) from error
         except (pickle.PicklingError, TypeError) as error:
             raise InputError(f"an argument cannot be sent to other processes: {error}") from error
+        cleanup.callback(os.close, lock := os.open(folder, os.O_RDONLY))
+        with suppress(OSError):  # some file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)  # this tells the job that its caller lives
         job = _start(ranks, folder)
         cleanup.callback(_end, job)
         _watch(job, folder, progress, stop)

@@ -1,5 +1,6 @@
 """One rank of the job that `ranks.py` starts, as `python -m mpiprobe.api.worker RANKS FOLDER`."""
 
+import fcntl
 import json
 import os
 import pickle
@@ -9,6 +10,7 @@ import threading
 import time
 import traceback
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,9 +34,12 @@ def _publish(path: Path, content: Any) -> None:
 
 
 def _follow_caller(folder: Path, listener: signals.Listener) -> None:
-    """Anything on standard input asks for a checkpoint and a stop. Its end means that the caller has died."""
+    """Anything on standard input asks for a checkpoint and a stop. The job ends with its caller."""
     while os.read(0, 1024):
         listener.heard = True
+    # The launcher also closes the input when a rank is killed. A caller that lives still holds its lock.
+    with suppress(OSError):
+        fcntl.flock(os.open(folder, os.O_RDONLY), fcntl.LOCK_EX)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(1)  # the launcher ends the other ranks
 
