@@ -37,6 +37,14 @@ saveRDS(Q, "Q_version2.rds", version = 2, compress = FALSE)
 twice <- function(x) 2 * x
 save(Q, n, nodes, twice, file = "Q_workspace.RData", compress = "xz")
 save(Q, file = "Q_bzip2.RData", compress = "bzip2", version = 2)
+# A workspace holds all sorts of things beside its matrix.
+bytes <- structure(as.raw(0:254), note = "odd length")
+others <- list(raw(0), matrix(as.raw(1:4), 2), .BaseNamespaceEnv, as.environment("package:stats"), lapply, sd)
+compiled <- compiler::cmpfun(eval(bquote(function() .(as.raw(1:3)))))
+for (text in c(FALSE, TRUE)) {
+  suppressWarnings(save(bytes, others, compiled, Q, file = paste0("Q_crowded", text, ".RData"), ascii = text))
+}
+saveRDS(list(key = bytes, Q = Q), "Q_beside_raw.rds")
 save(Q, W, file = "several.RData")
 saveRDS(data.frame(from = 1:3, to = 2:4), "frame.rds")
 saveRDS(replace(dense, 2, NA), "missing.rds")

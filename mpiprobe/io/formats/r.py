@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from mpiprobe.aliases import Array
 from mpiprobe.io.entries import BYTES_A_ROW, Entries
+from mpiprobe.io.formats import r_objects
 from mpiprobe.io.formats.libraries import extra, library_reader
 from mpiprobe.io.formats.variables import Candidate, choose
 from mpiprobe.io.labels import decode
@@ -168,7 +169,7 @@ def read(source: Source, reading: Reading) -> Entries:
     is_workspace = content.startswith(b"RD")
     with library_reader(source, "an R file that rdata can parse", _REMEDY), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of attributes that have no use here
-        top = parser.parse_data(bytes(content), extension=".rda" if is_workspace else ".rds").object
+        top = r_objects.parse(parser, bytes(content), is_workspace)
         del content
         objects = _pairs(top) if is_workspace else {"": top}
         objects.pop(".Random.seed", None)
