@@ -1,5 +1,6 @@
 """MATLAB's .mat files: SciPy reads them up to version 7, and h5py reads version 7.3."""
 
+import inspect
 import re
 from collections.abc import Iterator
 from typing import IO, Any
@@ -69,6 +70,12 @@ def _read_hdf5(source: Source, stream: IO[bytes], asked: str | None) -> Entries:
         return choose(source, candidates, asked)
 
 
+def _variables(stream: IO[bytes], names: list[str] | None = None) -> Any:
+    """SciPy has the keyword `spmatrix` from version 1.15, and from 1.18 it warns if that is left out."""
+    has_keyword = "spmatrix" in inspect.signature(scipy.io.loadmat).parameters
+    return scipy.io.loadmat(stream, variable_names=names, **({"spmatrix": False} if has_keyword else {}))
+
+
 def read(source: Source, reading: Reading) -> Entries:
     """Not collective."""
     asked = None if source.member else reading.variable
@@ -76,10 +83,10 @@ def read(source: Source, reading: Reading) -> Entries:
         if source.head.startswith(b"MATLAB 7.3"):
             return _read_hdf5(source, stream, asked)
         source.require_room(10 * source.size)
-        variables = scipy.io.loadmat(stream, variable_names=asked and [asked.partition(".")[0]])
+        variables = _variables(stream, [asked.partition(".")[0]] if asked else None)
         if asked and asked.partition(".")[0] not in variables:  # to list what there is
             stream.seek(0)
-            variables = scipy.io.loadmat(stream)
+            variables = _variables(stream)
         named = [
             found
             for name, value in variables.items()
