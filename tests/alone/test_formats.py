@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -47,6 +48,8 @@ TEXTS = [
     (PAJEK.replace("*Edges", "*Arcs").replace("3 2 3", "2 3 3"), ARCS),
     ("*Vertices 4\n*Arcs\n*Edgeslist\n2 1 3\n", PLAIN),
     ("*Vertices 4\n*Matrix\n0 2 0 0\n2 0 3 0\n0 3 0 0\n0 0 0 0\n", WEIGHED),
+    ("*Vertices 4 1\n*Matrix\n2 0 3\n", WEIGHED[[1, 0, 3, 2]][:, [1, 0, 3, 2]]),
+    ("*Vertices 4 2\n*Matrix\n0 2 0 0\n2 0 3 0\n0 3 0 0\n0 0 0 0\n", WEIGHED),
     (GML, WEIGHED),
     (GML.replace("graph [", "graph [ directed 1"), ARCS),
     (GRAPHML, WEIGHED),
@@ -54,6 +57,7 @@ TEXTS = [
     (GRAPHML.replace('for="edge"', 'for="all"'), WEIGHED),
     (GRAPHML.replace('for="edge"', ""), WEIGHED),
     (GRAPHML.replace("double", "string").replace(">3<", '>"3"<'), WEIGHED),
+    (GRAPHML.replace(' xmlns="http://graphml.graphdrawing.org/xmlns"', ""), WEIGHED),
     (GML.replace("\n", " "), WEIGHED),
     (OCTAVE, WEIGHED),
     ("1 4 towns key\n1 2 2\n2 1 2\n2 3 3\n3 2 3\n", WEIGHED),
@@ -106,6 +110,112 @@ def test_matlab_4(tmp_path):
         assert outcome_of(tmp_path, matlab4(form(1.0 * WEIGHED))).is_near(WEIGHED)
 
 
+def test_scipy_is_told_which_sparse_type_to_load(tmp_path, monkeypatch):
+    loadmat = scipy.io.loadmat
+
+    def as_in_scipy_1_18(stream, *, spmatrix=None, **options):
+        if spmatrix is None:
+            warnings.warn("the default will change", DeprecationWarning, stacklevel=2)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return {"A": sp.csc_array(loadmat(stream, **options)["A"])}
+
+    def as_in_scipy_1_14(stream, variable_names=None):
+        return as_in_scipy_1_18(stream, spmatrix=True, variable_names=variable_names)
+
+    for version in (loadmat, as_in_scipy_1_18, as_in_scipy_1_14):
+        monkeypatch.setattr(scipy.io, "loadmat", version)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            assert outcome_of(tmp_path, matlab4(sp.csc_matrix(1.0 * WEIGHED))).is_near(WEIGHED)
+
+
+def as_networks(n, edges, default=False):
+    """Pajek, GML and GraphML for edges (tail, head, is_arc, weight or None), with `default` as direction."""
+    pajek = f"*Vertices {n}\n"
+    gml = f"graph [ directed {default:d}\n" + "".join(f"node [ id {k} ]\n" for k in range(n))
+    graphml = (
+        '<graphml><key id="w" attr.name="weight" attr.type="double"/>'
+        '<key id="k" attr.name="key" attr.type="string"/>'
+        f'<graph edgedefault="{"un" * (not default)}directed">'
+    ) + "".join(f'<node id="{k}"/>' for k in range(n))
+    for tail, head, is_arc, weight in edges:
+        pajek += f"*{'Arcs' if is_arc else 'Edges'}\n{tail + 1} {head + 1} {weight or ''}\n"
+        gml += f"edge [ source {tail} target {head} " + f"directed {is_arc:d} " * (is_arc != default)
+        gml += f"weight {weight} " * bool(weight) + "]\n"
+        graphml += f'<edge id="e" source="{tail}" target="{head}"'
+        graphml += f' directed="{str(is_arc).lower()}"' * (is_arc != default) + '><data key="k">same</data>'
+        graphml += f'<data key="w">{weight}</data>' * bool(weight) + "</edge>"
+    return pajek, gml + "]\n", graphml + "</graph></graphml>"
+
+
+@pytest.mark.parametrize("share_of_arcs", [0, 0.5, 1])
+@pytest.mark.parametrize("share_of_weights", [0, 0.3])
+def test_parallel_edges_of_either_direction_add_up(tmp_path, share_of_arcs, share_of_weights):
+    rng, truth, edges = np.random.default_rng(0), np.zeros((5, 5)), []
+    for tail, head in rng.integers(4, size=(25, 2)).tolist():
+        is_arc, weight = rng.random() < share_of_arcs, 2.5 if rng.random() < share_of_weights else None
+        edges.append((tail, head, is_arc, weight))
+        for entry in {(tail, head)} if is_arc else {(tail, head), (head, tail)}:
+            truth[entry] += weight or 1
+    for text in (*as_networks(5, edges), *as_networks(5, edges, default=True)):
+        found = outcome_of(tmp_path, text)
+        assert found.is_near(truth) and not found.said, (text, found)
+        assert outcome_of(tmp_path, text, columns="source,target,weight").is_near(truth)
+        assert outcome_of(tmp_path, text, columns="source,target").is_near(np.sign(truth))
+
+
+def test_doubts_about_parallel_edges(tmp_path):
+    both_ways = [(0, 1), (1, 0), (1, 2), (2, 1)]
+    for text in as_networks(4, [(*ends, False, None) for ends in both_ways]):
+        found = outcome_of(tmp_path, text)
+        once, twice = (outcome_of(tmp_path, text, **options) for options in advised(found.said))
+        assert found.is_near(2 * PLAIN) and once.is_near(PLAIN) and twice.is_near(2 * PLAIN)
+        assert not once.said and not twice.said
+    for text in as_networks(4, [(*ends, True, None) for ends in [*both_ways, (0, 1), (2, 1), (2, 1)]]):
+        assert outcome_of(tmp_path, text, symmetry="symmetric").is_near(WEIGHED)
+    text = as_networks(2, [(0, 1, False, 7)] * 3)[1].replace("weight", "length")
+    found = outcome_of(tmp_path, text)
+    *_, confirmed = advised(found.said)
+    assert found.is_near([[0, 3], [3, 0]]) and outcome_of(tmp_path, text, **confirmed).is_near(found.matrix)
+
+
+@pytest.mark.parametrize(
+    ("layout", "line", "diagonal", "note"),
+    [
+        ("(2F8.2)", "     125    -300", [1.25, -3], ""),
+        ("(2F3.1)", "125300", [12.5, 30], ""),
+        ("(2(1X,F4.1))", "  125  300", [12.5, 30], ""),
+        ("(2F8.0)", "     125    -300", [125, -300], ""),
+        ("(2I8.3)", "     125    -300", [125, -300], ""),
+        ("(2P2F8.2)", "  125.00 -300.00", [1.25, -3], ""),
+        ("(-1P,2F8.2)", "     125    -300", [12.5, -30], ""),
+        ("(1P,2E8.2)", " 1.25E+0 -3.0+01", [1.25, -30], ""),
+        ("(2E8.2)", " 1.25E+0       0", [1.25, 0], ""),
+        ("(2F8.2)", "    1.25       3", [1.25, 0.03], "makes 0.03 of '3'"),
+        ("(2E8.2)", "  125E+1   3D-01", [12.5, 0.003], "as in Fortran"),
+        ("(1P,2E8.2)", "    12.5  3.0E+0", [1.25, 3], "makes 1.25 of '12.5'"),
+        ("(2(1PG8.2))", "    12.5     300", [1.25, 0.3], "as in Fortran"),
+        ("(2E20.12)", "125 -300", [125, -300], "taken as written"),
+    ],
+)
+def test_values_as_fortran_reads_them(tmp_path, layout, line, diagonal, note):
+    found = outcome_of(tmp_path, f"A\n 3 1 1 1\nRUA 2 2 2 0\n(3I2) (2I2) {layout}\n 1 2 3\n 1 2\n{line}\n")
+    assert found.is_near(np.diag(diagonal)) and note in found.said and bool(found.said) == bool(note)
+    found = outcome_of(tmp_path, f"A\n 3 1 1 1\nCUA 1 1 1 0\n(2I2) (1I2) {layout}\n 1 2\n 1\n{line}\n")
+    assert found.is_near([[complex(*diagonal)]])
+
+
+def overflowed(content):
+    return content[:12] + b"\x7f\xff\xff\xff" + content[16:]
+
+
+def test_row_lengths_decide_where_the_count_overflowed(tmp_path):
+    assert outcome_of(tmp_path, overflowed(as_petsc(WEIGHED))).is_near(WEIGHED)
+    for end in (22, -3):
+        assert "cut off" in outcome_of(tmp_path, overflowed(as_petsc(WEIGHED))[:end]).said
+
+
 def test_options_for_graphs(tmp_path):
     for text in (METIS, PAJEK, GML, GRAPHML):
         assert outcome_of(tmp_path, text, columns="source,target").is_near(PLAIN)
@@ -149,6 +259,8 @@ def test_a_ring_in_metis_looks_like_edges(tmp_path):
         ("p cnf 3 1\n1 -2 0\n", "'cnf' is not a graph"),
         (PAJEK.replace("3 2 3", "3 2 nan"), "line 9: the value 'nan'"),
         (PAJEK.partition("*Edges")[0], "cut off"),
+        ("*Vertices 5 2\n*Matrix\n1 1 0\n0 1\n", "5 entries, not 2 x 3"),
+        (GRAPHML.replace('target="c"', 'target="c" directed="both"'), "neither true nor false"),
         (GML[:-9], "cut off"),
         (GRAPHML[:-9], "cut off"),
         (GRAPHML.replace("<graphml", '<!DOCTYPE g [<!ENTITY a "b">]><graphml'), "XML entities"),

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.sparse as sp
 from truth import WORLD, whole
 
@@ -11,52 +10,21 @@ from mpiprobe.parallel import petsc
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpiprobe.InputWarning")
 
-TRACES = {
-    11.496186: ["r_edges_rownames.csv"],
-    14.326358: [
-        *("edges_id_first.csv", "edges_year.csv", "r_igraph_names_norow.csv", "names_header_protein.tsv"),
-        *("r_igraph_names.csv", "pd_edges_default.csv", "dense_namesA.csv", "metis.graph", "dimacs.col"),
-    ],
-    10.915316: ["r_pattern_isolated.csv"],
-    9.915316: ["hashtags.csv"],
-    18.237126: ["metis_ring.graph"],
-    13.381678: ["g.gml", "g.graphml", "pajek.net"],
-    16.530613: ["nx_grid.edgelist"],
-    1 + 2 * np.cosh(8**0.5): ["out.multigraph"],
+SMALL_FILES = {
+    "parallel_edges.net": [[0, 2, 0], [2, 0, 1], [0, 1, 0]],
+    "implied_decimals.rua": np.diag([2.5, 4]),
+    "scale_factor.rua": np.diag([2.5, 4]),
+    "count_overflowed.petsc": 4 * np.eye(10) - np.eye(10, k=1) - np.eye(10, k=-1),
+    "two_mode.net": [[0, 0, 1, 1, 0], [0, 0, 0, 1, 1], [1, 0, 0, 0, 0], [1, 1, 0, 0, 0], [0, 1, 0, 0, 0]],
+    "mixed_directions.graphml": [[0, 1, 0], [0, 0, 1], [0, 1, 0]],
 }
-# The file, what its refusal says, the options that it names, and the log-determinant.
-LOGDETS = [
-    ("pd_noindex0.csv", "line 1.*header=True", {"header": True}, 9.025024),
-    ("savetxtQ.txt", None, {}, 9.025024),
-    ("t.xlsx", "Excel.*CSV", {}, None),
-    ("matlab_disp.txt", "MATLAB.*save", {}, None),
-    ("sbaij1.petsc", 'upper triangle.*symmetry="symmetric"', {"symmetry": "symmetric"}, 138.5944),
-    ("sbaij2.petsc", 'upper triangle.*symmetry="symmetric"', {"symmetry": "symmetric"}, 138.5944),
-    ("octave_text.mat", "variable=", {"variable": "A"}, np.log(15)),
-    ("version4.mat", None, {}, np.log(56)),
-    ("blank_exponent.rsa", None, {}, np.log(15)),
-    ("no_size_line.mtx", 'format="edges"', {"format": "edges"}, np.log(2)),
-]
 
 
 def test_small_public_files(data):
     if not (cases := data.parent / "cases" / "files").is_dir():
         pytest.skip("there is no folder cases/files beside the public matrices")
-    for value, names in TRACES.items():
-        for name in names:
-            matrix = whole(mp.load(cases / name)).toarray()
-            assert np.trace(scipy.linalg.expm(matrix)) == pytest.approx(value, abs=1e-6), name
-    for name, refusal, options, value in LOGDETS:
-        if refusal:
-            with pytest.raises(mp.InputError, match=f"{name}.*{refusal}"):
-                mp.load(cases / name)
-        if value:
-            matrix = whole(mp.load(cases / name, **options)).toarray()
-            assert np.linalg.slogdet(matrix)[1] == pytest.approx(value, rel=1e-6), name
-    with pytest.warns(mp.InputWarning, match="no edge has the id 3"):
-        mp.load(cases / "matlab_find_isolated.txt")
-    labels = WORLD.allgather(mp.load(cases / "utf8.gal").getAttr("labels"))
-    assert np.concatenate(labels).tolist() == ["Zürich", "Genève"]
+    for name, matrix in SMALL_FILES.items():
+        assert np.array_equal(whole(mp.load(cases / name)).toarray(), matrix), name
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from mpiprobe.parallel.rows import Rows, index_type, make_csr
 
 VEC, MAT, IS = 1211214, 1211216, 1211218
 FORCED = {f"petsc-{name}": name for name in ("real64", "complex64", "real128", "complex128")}
+OVERFLOWED = 2**31 - 1  # what a build with 32-bit indices writes for any larger count of entries
 SAMPLED_VALUES = 1 << 16
 ROUNDING = 1e-6  # the values may be singles
 
@@ -100,9 +101,23 @@ def _leading(source: Source, kind: int, count: int) -> tuple[np.dtype, list[int]
     return index, numbers[1:]
 
 
+def _counted_entries(source: Source, stream: IO[bytes], height: int, index: np.dtype) -> int:
+    """The sum of the rows' lengths."""
+    if stream.seek(0, 2) < (4 + height) * index.itemsize:
+        raise source.error(f"it is cut off in the lengths of its {height:,} rows")
+    step = CHUNK_BYTES // index.itemsize
+    pieces = (
+        _integers(stream, (4 + first) * index.itemsize, min(step, height - first), index, np.int64)
+        for first in range(0, height, step)
+    )
+    return sum(int(lengths.clip(0).sum()) for lengths in pieces)
+
+
 def _read_header(source: Source, forced: str | None) -> _Header:
     index, (height, width, entries) = _leading(source, MAT, 3)
     with source.open() as stream:
+        if entries == OVERFLOWED and index.itemsize == 4:
+            entries = _counted_entries(source, stream, height, index)
         scalar, other = _scalar_type(source, stream, (4 + height + entries) * index.itemsize, entries, forced)
         stream.seek((4 + height + entries) * index.itemsize + entries * scalars.SIZES[scalar])
         if stream.read(index.itemsize) == np.array(MAT, index).tobytes():

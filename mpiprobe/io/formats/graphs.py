@@ -47,9 +47,15 @@ def one_way(tail: Array, head: Array) -> tuple[Array, Array]:
 
 
 def adjacency(
-    source: Source, labels: Array, tail: Array, head: Array, weights: Array | None, storage: str | None
+    source: Source,
+    labels: Array,
+    tail: Array,
+    head: Array,
+    weights: Array | None,
+    storage: str | None,
+    counts_repeats: bool = False,
 ) -> Entries:
-    """Repeated weights add up; a repeated edge without a weight is one edge.
+    """Repeated weights add up. A repeated edge without a weight is one edge, unless `counts_repeats` is set.
 
     An undirected edge may be listed both ways. With no `storage`, that is taken as a sign of direction.
     """
@@ -57,10 +63,13 @@ def adjacency(
     if weights is not None and weights.dtype.kind == "c":
         raise source.error("the weights of edges must be real; give --format triplets for a complex matrix")
     keys, places = np.unique(tail * np.int64(n) + head, return_inverse=True)
-    weights = np.ones(len(keys)) if weights is None else np.bincount(places, weights).astype(float)
+    is_plain = weights is None and not counts_repeats
+    weights = np.ones(len(keys)) if is_plain else np.bincount(places, weights).astype(float)
     row, column = np.divmod(keys, n)
     mirror = np.minimum(np.searchsorted(keys, column * n + row), len(keys) - 1)
     both_ways = (keys[mirror] == column * n + row) & (row != column)
+    if counts_repeats and storage != "general":  # an arc and one that runs against it make one edge
+        weights = np.where(both_ways, np.maximum(weights, weights[mirror]), weights)
     unequal = np.flatnonzero(both_ways & (weights != weights[mirror]))
     if storage is None and both_ways.any() and not len(unequal) and not np.all(both_ways | (row == column)):
         source.note(
@@ -91,17 +100,42 @@ def declared(
     weights: Array | None,
     directed: bool,
     weight_name: str = "weight",
+    counts_repeats: bool = False,
 ) -> Entries:
     """For a format that says whether its graph is directed. A directed one may be asked to be symmetric."""
     storage = reading.symmetry if directed and reading.symmetry else "general" if directed else "symmetric"
-    entries = adjacency(source, labels, *ends, weights, storage)
-    if weights is not None and not directed and reading.columns is None:
+    entries = adjacency(source, labels, *ends, weights, storage, counts_repeats)
+    if (weights is not None or counts_repeats) and not directed and reading.columns is None:
         keys = (ends[0] * np.int64(len(labels)) + ends[1])[ends[0] != ends[1]]
         if len(keys) and np.all(np.unique(keys, return_counts=True)[1] == 2):
+            remedy = "give --columns source,target" if counts_repeats else "list it once"
             source.note(
-                "each edge is listed twice, and its weights are added; list it once if the two are its "
+                f"each edge is listed twice, and its weights are added; {remedy} if the two are its "
                 f"directions, or give --columns source,target,{weight_name} to confirm"
             )
     used = "no weights" if weights is None else f"weights from {show(weight_name)}"
     entries.facts["detail"] = f"{used}, {entries.facts['detail']}"
     return entries
+
+
+def multigraph(
+    source: Source,
+    reading: Reading,
+    labels: Array,
+    ends: tuple[Array, Array],
+    weights: Array | None,
+    is_arc: Array,
+    weight_name: str = "weight",
+) -> Entries:
+    """For a format in which edges may be parallel, and each says by `is_arc` whether it has a direction.
+
+    Among arcs, an undirected edge is one arc each way. Only `--columns source,target` merges parallel edges.
+    """
+    tail, head = np.where(is_arc, ends, one_way(*ends))
+    directed = bool(is_arc.any())
+    if directed:
+        back = ~is_arc & (tail != head)
+        tail, head = np.r_[tail, head[back]], np.r_[head, tail[back]]
+        weights = None if weights is None else np.r_[weights, weights[back]]
+    counts_repeats = weights is None and reading.columns is None
+    return declared(source, reading, labels, (tail, head), weights, directed, weight_name, counts_repeats)

@@ -47,14 +47,18 @@ def _labels(source: Source, text: bytes, n: int, top: int) -> Array:
     return as_labels(np.array(names, object)[np.argsort(nodes)].tolist())
 
 
-def _links(source: Source, kind: bytes, text: bytes, n: int, top: int) -> _Links:
+def _links(source: Source, kind: bytes, text: bytes, n: int, first_mode: int, top: int) -> _Links:
+    """`first_mode` counts the nodes of the first kind in a two-mode network, and is 0 in any other."""
     tokens, lines, places = words.split(text, top + 1)
     if kind == b"matrix":
-        if len(tokens) != n * n:
-            raise source.error(f"the matrix has {len(tokens):,} entries, not {n:,} x {n:,}", top)
+        # A two-mode matrix has a row for each node of the first kind, and a column for each of the others.
+        skipped = 0 if len(tokens) == n * n else first_mode
+        height, width = skipped or n, n - skipped
+        if len(tokens) != height * width:
+            raise source.error(f"the matrix has {len(tokens):,} entries, not {height:,} x {width:,}", top)
         values = words.numbers(source, tokens, lines, False)
         at = np.flatnonzero(values)
-        return _Links(at // n, at % n, values[at], True)
+        return _Links(at // width, skipped + at % width, values[at], not skipped)
     if kind not in (b"edges", b"arcs", b"edgeslist", b"arcslist"):
         raise source.error(
             f"the section {show(b'*' + kind)} is not part of one network; save the network alone as a .net "
@@ -80,25 +84,21 @@ def read(source: Source, reading: Reading) -> Entries:
     if (start := START.match(text)) is None:
         raise source.error("a Pajek file begins with *Vertices and their number", 1)
     n, top = int(start[1]), text.count(b"\n", 0, start.end())
+    second_number = re.match(rb"[ \t]+(\d{1,18})\b", start[2])
+    first_mode = int(second_number[1]) if second_number and int(second_number[1]) < n else 0
     vertices, *sections = _SECTION.split(text[start.end() :])
     if not sections:
         raise source.error("it has no section *Edges, *Arcs or *Matrix; it is cut off, or is not a network")
     labels, parts = _labels(source, vertices, n, top), []
     top += vertices.count(b"\n") + 1
     for kind, body in zip(sections[::2], sections[1::2], strict=True):
-        parts.append(_links(source, kind.lower(), body, n, top))
+        parts.append(_links(source, kind.lower(), body, n, first_mode, top))
         top += body.count(b"\n") + 1
     if len(set(re.findall(rb"(?m)^[ \t]*\*\w+[ \t]+:(\d+)", text))) > 1:
         source.note("its relations are merged into one graph; save one of them alone to leave the others out")
-    directed = any(part.directed and len(part.tail) for part in parts)
-    pieces = []
-    for part in parts:
-        ends = (part.tail, part.head) if part.directed else graphs.one_way(part.tail, part.head)
-        pieces.append((*ends, part.weights))
-        if directed and not part.directed:  # among arcs, an edge is one each way
-            links = ends[0] != ends[1]
-            pieces.append((ends[1][links], ends[0][links], part.weights[links]))
-    tail, head, weights = map(np.concatenate, zip(*pieces, strict=True))
-    weighted = graphs.asked_weight(source, reading, [] if np.isnan(weights).all() else ["weight"])
+    pieces = [(part.tail, part.head, part.weights, np.full(len(part.tail), part.directed)) for part in parts]
+    tail, head, weights, is_arc = map(np.concatenate, zip(*pieces, strict=True))
+    is_weighted = reading.columns is not None or not np.isnan(weights).all()
+    weighted = is_weighted and graphs.asked_weight(source, reading, ["weight"])
     given = np.nan_to_num(weights, nan=1.0) if weighted else None
-    return graphs.declared(source, reading, labels, (tail, head), given, directed)
+    return graphs.multigraph(source, reading, labels, (tail, head), given, is_arc)
