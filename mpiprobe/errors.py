@@ -36,6 +36,30 @@ class OutsideDomain(InputError):
     """The matrix was found to be singular or indefinite, where the function does not allow it."""
 
 
+class Singular(OutsideDomain):
+    """The matrix itself has an eigenvalue of zero, to working precision, so naming a null space may help."""
+
+
+class Indefinite(OutsideDomain):
+    """The matrix has a negative eigenvalue."""
+
+
+class NotDefinite(Singular, Indefinite):
+    """The matrix is singular or indefinite, and it is not known which."""
+
+
+class KnownNullSpace(Singular):
+    """The entries show the null space, and the message says what to do about it."""
+
+
+class Declined(InputError):
+    """A direct method cannot give the result, though another method may."""
+
+
+class DeclinedAsSingular(Declined, Singular):
+    """A direct method found the matrix singular, which scaling may yet mend."""
+
+
 class StrayRitzValue(InputError):
     """Arnoldi left the domain of the function, which the eigenvalues may not have done."""
 

@@ -6,7 +6,7 @@ vector gives every eigenvector some weight. Where the bound is smaller still, no
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, cast
 
@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from mpiprobe import randomness
 from mpiprobe.aliases import Array
-from mpiprobe.errors import OutsideDomain
+from mpiprobe.errors import Indefinite, OutsideDomain, Singular
 from mpiprobe.functions import NEGATIVE, Box, Function
 from mpiprobe.kernels.dense import pivots
 from mpiprobe.krylov.features import sample
@@ -119,13 +119,13 @@ class Spectrum:
     def require_defined(self, f: Function) -> None:
         verdict = self.verdict(f)
         if verdict == "indefinite":
-            raise OutsideDomain(
+            raise Indefinite(
                 f"the matrix is indefinite: it has a negative eigenvalue, outside the domain of {f.name}; "
                 "a shift may help, and logdet's method direct takes any nonsingular matrix"
             )
         if verdict == "singular":
             where = f" after the shift by {-f.offset:g}" if f.offset else ""
-            raise OutsideDomain(
+            raise (OutsideDomain if f.offset else Singular)(
                 f"the matrix is singular to working precision{where}, so {f.name} is not defined on it; "
                 "a shift may help"
             )
@@ -198,10 +198,9 @@ def narrow(
     functions: Sequence[Function],
     seed: int,
     most: int,
-    is_out_of_time: Callable[[], bool],
     closeness: float = 0.0,
-) -> Spectrum:
-    """Collective. Run Lanczos until it is decided for each function whether it is defined on the spectrum.
+) -> Iterator[Spectrum]:
+    """Collective. Yield ever narrower intervals, until each function is known to be defined there or not.
 
     For a positive spectrum, it goes on until each outer end is within the ratio `closeness` of the inner.
     """
@@ -217,8 +216,7 @@ def narrow(
         return decided and (spectrum.steps >= POLISH_STEPS or tight)
 
     if settled(known):
-        return known
-    spectrum = known
+        return
     for run in random_run(groups, seed, _schedule(most)):
         inner_low = min(known.inner_low, _ritz(run, 0).min())
         inner_high = max(known.inner_high, _ritz(run, -1).max())
@@ -236,6 +234,6 @@ def narrow(
                 spectrum = replace(spectrum, gap="clear")
         # Every group ran the same vectors; one speaks for all.
         spectrum, exact = world.bcast((spectrum, bool(run.exact.all())))
-        if is_out_of_time() or exact or settled(spectrum):
-            break
-    return spectrum
+        yield spectrum
+        if exact or settled(spectrum):
+            return

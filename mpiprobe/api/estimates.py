@@ -31,7 +31,7 @@ from mpiprobe.options import (
     require_real,
 )
 from mpiprobe.parallel import petsc
-from mpiprobe.planning.methods import solve
+from mpiprobe.planning.choice import solve
 from mpiprobe.planning.overflow import naming_the_shift
 from mpiprobe.planning.setup import posing
 from mpiprobe.results import Result

@@ -13,28 +13,22 @@ from scipy.sparse.csgraph import shortest_path
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.accuracy.spectrum import SINGULAR, Spectrum
 from mpiprobe.aliases import Array, Csr
-from mpiprobe.errors import OutsideDomain, Overflow
+from mpiprobe.errors import Declined, DeclinedAsSingular, OutsideDomain, Overflow, Singular
 from mpiprobe.estimators import exact_entries as selected
 from mpiprobe.estimators import exponential
 from mpiprobe.estimators.pattern import Pattern
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.estimators.selected import Selected
-from mpiprobe.factors.node import Node
 from mpiprobe.factors.rounding import ROUNDING
 from mpiprobe.functions import INV, Function
 from mpiprobe.operators.nullspace import NullSpace
-from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.rows import Rows
-from mpiprobe.planning.exact_costs import Outlook
-from mpiprobe.planning.method import Declined, is_met, rounded
+from mpiprobe.planning.exact_costs import DenseForecast
+from mpiprobe.planning.method import is_met, rounded
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
 
-# Times n³, in the units of planning/costs.py. A matrix that is not Hermitian has f computed twice.
-VALUES_WORK, VECTORS_WORK, GENERAL_WORK = 0.1, 0.3, 15.0
-SQUARE_WORK = 100.0  # times n²
-VALUES_COPIES, VECTORS_COPIES, GENERAL_COPIES = 2, 8, 30  # of an n × n array
 ABOVE = 1.25  # times a norm
 GENERAL_SAFETY = 16  # SciPy's Padé approximants have an error too, which a perturbation leaves the same
 
@@ -85,7 +79,9 @@ def _hermitian(matrix: Array, f: Function, whole: bool, null: NullSpace | None) 
             spectrum_of(values, INV).require_defined(INV)
         spectrum_of(values, f).require_defined(f)
     except OutsideDomain as error:  # scaling may yet mend a determinant or an inverse
-        raise (Declined(error) if f.kind in ("log", "inverse") else error) from None
+        if f.kind in ("log", "inverse"):
+            raise (DeclinedAsSingular if isinstance(error, Singular) else Declined)(error) from None
+        raise
     at, errors = on_eigenvalues(f, values)
     if vectors is None:
         return at, _norm(errors)
@@ -128,23 +124,13 @@ def _nearby(pattern: Pattern, graph: Csr, result: Array, error: float) -> tuple[
     return replace(estimate, truncation=tails[[distance]]), entries, distance
 
 
-def dense_outlook(matrix: Matrix, node: Node, whole: bool) -> Outlook:
-    """Collective. With f(A) `whole`, or its eigenvalues alone."""
-    n, parts = float(matrix.n), 2 if matrix.rows.is_complex else 1
-    price, copies = (VECTORS_WORK, VECTORS_COPIES) if whole else (VALUES_WORK, VALUES_COPIES)
-    price, copies = (price, copies) if matrix.hermitian else (GENERAL_WORK, GENERAL_COPIES)
-    work, needed = parts**2 * price * n**3 + SQUARE_WORK * n**2, 8 * parts * copies * n**2
-    return Outlook(work, needed, node.room())
-
-
-def too_large_as_dense(outlook: Outlook) -> Declined:
-    return Declined(f"as a dense matrix, it would take {outlook}; use probing")
-
-
 class Dense:
+    only_if_asked = False
+
     def __init__(self, reduction: Reduction, problem: Problem, changes: Sequence[Rows]) -> None:
         self.reduction, self.context, self.f = reduction, reduction.context, reduction.functions[0]
-        self._node, self._changes, self.outlook = Node.of(self.context.comm), changes, Outlook()
+        self._problem, self._changes = problem, changes
+        self.forecaster = DenseForecast(problem.matrix, reduction.products)
         self._null: NullSpace | None = None  # the whole of it, on rank 0
         by_series = reduction.is_entrywise and problem.nullspace is None
         self._squarings = exponential.squarings(problem.matrix, self.f) if by_series else 0
@@ -155,11 +141,6 @@ class Dense:
         """SciPy's iteration for the sign of a general matrix can stop far from it."""
         f, *others = reduction.functions
         return not others and (problem.matrix.hermitian or (f.dense is not None and f.kind != "sign"))
-
-    def cost(self, problem: Problem, limit: float = math.inf) -> float:
-        ranks = self.context.comm.size
-        self.outlook = dense_outlook(problem.matrix, self._node, self.reduction.products)
-        return self.outlook.work * ranks if self.outlook.fits else math.inf
 
     def _function(self, problem: Problem, whole: Csr) -> tuple[Array, float]:
         """On rank 0. f(A), or its eigenvalues if they will do, and the error in the Frobenius norm."""
@@ -200,7 +181,7 @@ class Dense:
     def _selected(self, problem: Problem, chosen: Selected) -> Estimate:
         whole, wanted = problem.matrix.rows.gathered().csr, selected.gathered(chosen, self._null)
         return chosen.exactly(
-            self._node.run(
+            self.forecaster.node.run(
                 lambda: selected.from_dense(chosen, wanted, *self._function(problem, whole), self._relative)
             )
         )
@@ -209,7 +190,7 @@ class Dense:
         """As `_evaluated`, with each rank's rows of the vector or matrix in its estimate."""
         reduction, comm, layout = self.reduction, self.context.comm, problem.matrix.rows
         whole, *changes = (rows.gathered().csr for rows in (layout, *self._changes))
-        found = self._node.run(lambda: self._evaluated(problem, whole, changes))
+        found = self.forecaster.node.run(lambda: self._evaluated(problem, whole, changes))
         estimate, distance = comm.bcast(found and (found[0], found[2]))
         if reduction.products and not changes:
             ends = zip(layout.starts[:-1], layout.starts[1:], strict=True)
@@ -224,10 +205,9 @@ class Dense:
                     self.context.notes.add(f"{lost:,} of the entries are too small to be told from zero")
         return reduction.completed(estimate, problem.n), distance
 
-    def solve(self, problem: Problem) -> Solution:
-        reduction, distance = self.reduction, None
-        if math.isinf(self.cost(problem)):
-            raise too_large_as_dense(self.outlook)
+    def solve(self) -> Solution:
+        reduction, problem, distance = self.reduction, self._problem, None
+        self.forecaster.require_room()
         self.context.notes.progress("computing with the dense matrix")
         with self.context.clock.timing("factor"):
             self._null = problem.nullspace and problem.nullspace.gathered(problem.matrix.rows)

@@ -10,7 +10,7 @@ import numpy as np
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError
+from mpiprobe.errors import Declined, InputError
 from mpiprobe.estimators import exact_entries as selected
 from mpiprobe.estimators.pattern import Pattern
 from mpiprobe.estimators.reductions import Reduction
@@ -23,8 +23,8 @@ from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_any, all_min, all_norm, all_sum
 from mpiprobe.parallel.rows import Rows
-from mpiprobe.planning.exact_costs import Analysis, Outlook
-from mpiprobe.planning.method import Declined, is_met, rounded
+from mpiprobe.planning.exact_costs import Analysis
+from mpiprobe.planning.method import is_met, rounded
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
 
@@ -59,34 +59,27 @@ class SparseDirect:
         self.f: Function = reduction.functions[0]
         self._asked = self.context.options.method == "direct"
         self._pivots = self.f.kind == "log" and not (self._asked or needs_no_pivoting(problem.matrix))
+        self.only_if_asked = self._pivots and not may_pivot_unasked(problem.matrix)
         repeats = 1 if self.f.kind == "log" else INVERSION_REPEATS
         others, solves = selected.demands(reduction) if isinstance(reduction, Selected) else (changes, 0)
-        self._analysis = Analysis(self.context, problem.matrix, repeats, others, solves=solves)
-        self._changes = changes
-
-    @property
-    def outlook(self) -> Outlook:
-        return self._analysis.outlook
+        self.forecaster = Analysis(self.context, problem.matrix, repeats, others, solves=solves)
+        self._problem, self._changes = problem, changes
 
     @staticmethod
     def applies(reduction: Reduction, problem: Problem) -> bool:
         if len(reduction.functions) > 1 or isinstance(reduction, Pattern):
             return False
+        matrix = problem.matrix
         if reduction.functions[0].kind == "log" and not reduction.products:
             return True
-        matrix = problem.matrix
         invertible = (
             cholesky.has_supernodes(matrix.hermitian) and all_min(matrix.comm, matrix.diagonal.real) > 0
         )
         return reduction.functions[0].kind == "inverse" and invertible
 
-    def cost(self, problem: Problem, limit: float = math.inf) -> float:
-        work = self._analysis.work(limit / self.context.comm.size) * self.context.comm.size
-        return math.inf if self._pivots and not may_pivot_unasked(problem.matrix) else work
-
     def _factored(self) -> Factors | Failure | None:
         """None if the factor does not fit."""
-        analysis = self._analysis
+        analysis = self.forecaster
         if self._asked:
             analysis.work()
         self.context.notes.progress("factoring")
@@ -95,16 +88,16 @@ class SparseDirect:
         return analysis.node.share(lambda: analysis.cholesky.factor(analysis.cholesky.pattern.data))
 
     def _too_large(self) -> Declined:
-        return Declined(f"a factorization would take {self.outlook}; use probing, or more memory")
+        return Declined(f"a factorization would take {self.forecaster.outlook}; use probing, or more memory")
 
     def _any_determinant(self, matrix: Matrix) -> Factors:
-        node, everyone = self._analysis.node, self.context.comm.size
+        node, everyone = self.forecaster.node, self.context.comm.size
         if cholesky.has_supernodes(matrix.hermitian) and not pivoting.has_mumps_options():
             if isinstance(found := self._factored(), Factors):
                 return found
             if found is None and node.ranks == everyone:  # or else MUMPS has the memory of all nodes
                 raise self._too_large()
-            self._analysis.release()
+            self.forecaster.release()
         return pivoting.factor(matrix, node)
 
     def _definite(self) -> Factors:
@@ -136,10 +129,10 @@ class SparseDirect:
 
     def _pivoted(self, problem: Problem) -> tuple[Factors, Estimate]:
         """Factor with pivoting in place of probing, which gets its turn if the result will not do."""
-        self._analysis.release()
+        self.forecaster.release()
         self.context.notes.progress("factoring")
         try:
-            found = pivoting.factor(problem.matrix, self._analysis.node)
+            found = pivoting.factor(problem.matrix, self.forecaster.node)
         except InputError as error:
             raise Declined(str(error)) from None
         if math.cos(found.logarithm.imag) < 0:
@@ -152,7 +145,7 @@ class SparseDirect:
 
     def _diagonal(self, found: Factors, null: NullSpace | None) -> Array:
         """On rank 0. The diagonal of the inverse or the pseudo-inverse, and its errors, in two columns."""
-        factor = self._analysis.cholesky
+        factor = self.forecaster.cholesky
         terms = null and null.diagonal_terms(factor.solve(null.basis))
         inverse = factor.invert(found)
         values = sizes = inverse.diagonal
@@ -165,7 +158,7 @@ class SparseDirect:
         return np.column_stack([values, relative * np.abs(sizes)])
 
     def _inverse(self, problem: Problem, found: Factors) -> Estimate:
-        analysis, comm, rows = self._analysis, self.context.comm, problem.matrix.rows
+        analysis, comm, rows = self.forecaster, self.context.comm, problem.matrix.rows
         self.context.notes.progress("inverting")
         null = problem.nullspace and problem.nullspace.gathered(rows)
         # A matrix with a null space is singular only up to rounding, so there the worst case stands.
@@ -191,7 +184,8 @@ class SparseDirect:
         estimate = replace(rounded(value, error, value), vector=vector, entry_errors=errors)
         return self.reduction.completed(estimate, problem.n)
 
-    def solve(self, problem: Problem) -> Solution:
+    def solve(self) -> Solution:
+        problem = self._problem
         try:
             with self.context.clock.timing("factor"):
                 if self._pivots:
@@ -203,5 +197,5 @@ class SparseDirect:
                     found = self._definite()
                     estimate = self._inverse(problem, found)
         finally:
-            self._analysis.release()
+            self.forecaster.release()
         return Solution(estimate, ProbingSummary(), "estimate", library=found.library)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpiprobe.accuracy.spectrum import SINGULAR, Spectrum
 from mpiprobe.aliases import Array
-from mpiprobe.errors import OutsideDomain
+from mpiprobe.errors import Indefinite, Singular
 from mpiprobe.factors.diagonal import log_offset
 from mpiprobe.functions import Function
 from mpiprobe.kernels import dense
@@ -84,7 +84,7 @@ class Fsai(Transform):
             assert near.data is not None
             failed = dense.fsai(near.indptr, near.indices, near.data, indptr, near.indices[places], values)
             if failed >= 0:
-                raise OutsideDomain(
+                raise Indefinite(
                     f"the matrix is indefinite or singular: its block of row {rows.first + failed}, counted "
                     "from 0, and that row's neighbors is not positive definite; a shift may help"
                 )
@@ -92,7 +92,7 @@ class Fsai(Transform):
         # Each row g has gAgᵀ = 1, so A has an eigenvalue under 1/‖g‖², which GAGᵀ no longer shows.
         squares = np.bincount(entry_rows(factor.csr), values**2, rows.count) * matrix.diagonal
         if SINGULAR * all_max(rows.comm, squares) > 1:
-            raise OutsideDomain("the matrix is singular to working precision; a shift may help")
+            raise Singular("the matrix is singular to working precision; a shift may help")
         growth = problem.growth * float(all_sum(rows.comm, squares.sum())) / rows.n
         needed = np.inf if context.checkpoint.stored else 1  # a checkpoint needs it at any density
         half = _multiply(factor, rows, needed * rows.nonzeros)

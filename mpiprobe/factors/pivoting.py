@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError
+from mpiprobe.errors import InputError, Singular
 from mpiprobe.factors.node import Node
 from mpiprobe.factors.rounding import DENSE_ROW, SINGULAR, Factors, equilibrated, measured
 from mpiprobe.operators.stored import Matrix
@@ -74,7 +74,7 @@ def _try_mumps(rows: Rows, symmetric: bool, spare: int) -> Factors | None:
             solver.setFromOptions()
             solver.setUp()
             if (status := factor.getMumpsInfog(1)) in MUMPS_SINGULAR:
-                raise InputError(SINGULAR)
+                raise Singular(SINGULAR)
             if status in MUMPS_WORK_SPACE:
                 if factor.getMumpsIcntl(14) == spare:
                     return None
@@ -88,7 +88,7 @@ def _try_mumps(rows: Rows, symmetric: bool, spare: int) -> Factors | None:
             mantissa = complex(factor.getMumpsRinfog(12), factor.getMumpsRinfog(13) if rows.is_complex else 0)
             exponent, negative = factor.getMumpsInfog(34), factor.getMumpsInfog(12)
         if not mantissa:
-            raise InputError(SINGULAR)
+            raise Singular(SINGULAR)
 
         def solve(block: Array) -> Array:
             solved = np.empty(block.shape, PETSc.ScalarType)
@@ -118,7 +118,9 @@ def _by_superlu(whole: Rows, hermitian: bool) -> Factors:
         if not definite:
             factors = splu(matrix)
     except RuntimeError as error:
-        raise InputError(SINGULAR if "singular" in str(error) else f"SuperLU failed: {error}") from error
+        if "singular" in str(error):  # SciPy has no class for it
+            raise Singular(SINGULAR) from error
+        raise InputError(f"SuperLU failed: {error}") from error
     logarithm = np.log(factors.U.diagonal().astype(complex)).sum()
     logarithm += 1j * math.pi * (_is_odd(factors.perm_r) != _is_odd(factors.perm_c))
 
@@ -147,7 +149,7 @@ def _without_units(matrix: Matrix) -> tuple[Rows, float]:
 def factor(matrix: Matrix, node: Node) -> Factors:
     """Collective."""
     if all_any(matrix.comm, np.any((matrix.diagonal == 0) & (matrix.radii == 0))):
-        raise InputError(SINGULAR)
+        raise Singular(SINGULAR)
     rows, units = _without_units(matrix)
     sums = np.bincount(entry_rows(rows.csr), np.abs(rows.csr.data), rows.count)
     rows, _, lost = equilibrated(rows, sums, matrix.hermitian)
@@ -158,5 +160,5 @@ def factor(matrix: Matrix, node: Node) -> Factors:
         whole = rows.gathered()
         found = node.share(lambda: _by_superlu(whole, matrix.hermitian))
     if found.is_singular:
-        raise InputError(SINGULAR)
+        raise Singular(SINGULAR)
     return replace(found, logarithm=found.logarithm + units + lost)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpiprobe.accuracy.spectrum import LEAST_WEIGHT
 from mpiprobe.aliases import Array
-from mpiprobe.errors import OutsideDomain
+from mpiprobe.errors import NotDefinite
 from mpiprobe.incomplete.layout import Block, lay_out, numbered, stacked
 from mpiprobe.incomplete.ordering import Local
 from mpiprobe.kernels.clusters import Numbering
@@ -32,7 +32,7 @@ MAJOR = 3.0  # tolerances; skipping the products of smaller entries adds less va
 SINGLE_TOLERANCE, SINGLE_ROUNDING, DOUBLE_ROUNDING = 1e-5, 1e-8, 1e-15
 
 
-class Breakdown(OutsideDomain):
+class Breakdown(NotDefinite):
     """A pivot was not positive."""
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal, funm, hessenberg, solve_banded
 
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError, StrayRitzValue
+from mpiprobe.errors import Indefinite, InputError, Singular, StrayRitzValue
 from mpiprobe.functions import EPSILON, NEGATIVE, Box, Function
 from mpiprobe.kernels.dense import gauss_rules, pivots
 from mpiprobe.krylov.features import features, sample
@@ -197,13 +197,14 @@ class Tridiagonal(Projection):
         if not strays.any():
             return
         ritz = self.nodes[strays][np.argmin(np.real(f.argument(self.nodes[strays])))]
+        refusal = f"the Ritz value {ritz:.6g} is outside the domain of {f.name}: the matrix is"
         if f.domain == "nonzero":
-            cause = "the matrix is singular there, or indefinite and in need of another number of steps"
-        elif np.real(f.argument(ritz)) < -NEGATIVE * self._scale.max():
-            cause = "the matrix is indefinite, not positive definite; a shift may help"
-        else:
-            cause = "the matrix is singular to working precision; a shift may help"
-        raise InputError(f"the Ritz value {ritz:.6g} is outside the domain of {f.name}: {cause}")
+            raise InputError(
+                f"{refusal} singular there, or indefinite and in need of another number of steps"
+            )
+        if np.real(f.argument(ritz)) < -NEGATIVE * self._scale.max():
+            raise Indefinite(f"{refusal} indefinite, not positive definite; a shift may help")
+        raise Singular(f"{refusal} singular to working precision; a shift may help")
 
     def _lobatto(self, end: float, spectrum: Box) -> tuple[Array, Array]:
         """The rule of the Gauss rule's degree that has a node at `end`, and one beyond the other end."""

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,17 +14,17 @@ from scipy.sparse.linalg import splu
 
 from mpiprobe.accuracy.spectrum import SINGULAR
 from mpiprobe.aliases import Array, Csr
-from mpiprobe.estimators.dense import dense_outlook, too_large_as_dense
+from mpiprobe.errors import Declined
 from mpiprobe.factors import cholmod
 from mpiprobe.factors.cholesky import Cholesky, Failure, has_supernodes, on_joint_pattern
-from mpiprobe.factors.node import Node
 from mpiprobe.factors.rounding import ROUNDING, Factors
 from mpiprobe.functions import EPSILON, NEGATIVE
+from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import fail_together
 from mpiprobe.parallel.rows import entry_rows
-from mpiprobe.planning.exact_costs import Analysis, Outlook
-from mpiprobe.planning.method import Declined, DirectMethod
-from mpiprobe.planning.methods import UNNOTICED_WORK
+from mpiprobe.planning.costs import UNNOTICED_WORK
+from mpiprobe.planning.exact_costs import Analysis, DenseForecast
+from mpiprobe.planning.method import DirectMethod
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 
@@ -191,52 +191,29 @@ def dealt(context: Context, evaluate: Callable[[float], T], values: Sequence[flo
     return [parts[k % comm.size][k // comm.size] for k in range(len(values))]
 
 
-class _ByFactors:
-    """Every rank gets the matrix, and factors it on its own."""
-
-    def __init__(self, context: Context, problem: Problem, form: Form, repeats: float) -> None:
-        self._context, self._form = context, form
-        self._analysis = Analysis(context, problem.matrix, repeats, everywhere=True)
-
-    @property
-    def outlook(self) -> Outlook:
-        return self._analysis.outlook
-
-    def cost(self, problem: Problem, limit: float = math.inf) -> float:
-        return self._analysis.work(limit / self._context.comm.size) * self._context.comm.size
-
-    def solve(self, problem: Problem) -> Curve:
-        analysis = self._analysis
-        if self._context.options.method == "direct":
-            analysis.work()
-        try:
-            if not analysis.lay_out():
-                raise Declined(f"a factorization on each rank would take {self.outlook}; use probing")
-            order = analysis.node.share(lambda: analysis.cholesky.order)
-        finally:
-            analysis.release()
-        self._context.engines.release()
-        whole = problem.matrix.rows.span(0, problem.n)
-        if not problem.matrix.hermitian:
-            return DominantCurve(self._form, whole[order][:, order])
-        return FactoredCurve(self._form, on_joint_pattern(whole), order)
+def _by_factors(context: Context, form: Form, analysis: Analysis) -> Curve:
+    """Give every rank the matrix and its order, so that each can factor on its own."""
+    matrix = analysis.matrix
+    if context.options.method == "direct":
+        analysis.work()
+    try:
+        if not analysis.lay_out():
+            raise Declined(f"a factorization on each rank would take {analysis.outlook}; use probing")
+        order = analysis.node.share(lambda: analysis.cholesky.order)
+    finally:
+        analysis.release()
+    context.engines.release()
+    whole = matrix.rows.span(0, matrix.n)
+    if not matrix.hermitian:
+        return DominantCurve(form, whole[order][:, order])
+    return FactoredCurve(form, on_joint_pattern(whole), order)
 
 
-class _ByEigenvalues:
-    def __init__(self, context: Context, form: Form) -> None:
-        self._context, self._form, self._node, self.outlook = context, form, Node.of(context.comm), Outlook()
-
-    def cost(self, problem: Problem, limit: float = math.inf) -> float:
-        ranks = self._context.comm.size
-        self.outlook = dense_outlook(problem.matrix, self._node, False)
-        return self.outlook.work * ranks if self.outlook.fits else math.inf
-
-    def solve(self, problem: Problem) -> Curve:
-        if math.isinf(self.cost(problem)):
-            raise too_large_as_dense(self.outlook)
-        with self._context.clock.timing("factor"):
-            whole = problem.matrix.rows.gathered().csr
-            return EigenvalueCurve(self._form, self._node.share(lambda: la.eigvalsh(whole.toarray())))
+def _by_eigenvalues(context: Context, form: Form, matrix: Matrix, forecast: DenseForecast) -> Curve:
+    forecast.require_room()
+    with context.clock.timing("factor"):
+        whole = matrix.rows.gathered().csr
+        return EigenvalueCurve(form, forecast.node.share(lambda: la.eigvalsh(whole.toarray())))
 
 
 def direct_curves(
@@ -252,12 +229,15 @@ def direct_curves(
     Eigenvalues make every later t free, but lose the small ones of a badly scaled matrix. A matrix that is
     not Hermitian must be real, and `dominant` in its rows at every t.
     """
-    if not problem.matrix.hermitian:
-        return [_ByFactors(context, problem, form, repeats)] if dominant else []
-    dense, ranks = _ByEigenvalues(context, form), context.comm.size
+    matrix, ranks = problem.matrix, context.comm.size
+    analysis = Analysis(context, matrix, repeats, everywhere=True)
+    sparse = DirectMethod(analysis, partial(_by_factors, context, form, analysis), ranks)
+    if not matrix.hermitian:
+        return [sparse] if dominant else []
+    forecast = DenseForecast(matrix, whole=False)
+    dense = DirectMethod(forecast, partial(_by_eigenvalues, context, form, matrix, forecast), ranks)
     if not has_supernodes(True):
         return [] if badly_scaled else [dense]
-    sparse = _ByFactors(context, problem, form, repeats)
     if badly_scaled:
         return [sparse]
-    return [dense] if dense.cost(problem) <= UNNOTICED_WORK * ranks else [sparse, dense]
+    return [dense] if forecast.work() <= UNNOTICED_WORK else [sparse, dense]

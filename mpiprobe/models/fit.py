@@ -9,13 +9,18 @@ import numpy as np
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
 from mpiprobe.estimators.direct import INVERSION_REPEATS
+from mpiprobe.estimators.reductions import Trace
 from mpiprobe.factors.node import Node
+from mpiprobe.functions import LOG
 from mpiprobe.models.curves import Curve, dealt, direct_curves
-from mpiprobe.models.sweep import family, is_cut_short, pilot_work, probe_family
+from mpiprobe.models.sweep import family, is_cut_short, probe_family
 from mpiprobe.parallel.collective import all_any, all_norm, all_sum
 from mpiprobe.parallel.rows import Rows
+from mpiprobe.planning.adaptive import pilot_work
+from mpiprobe.planning.choice import advise, by_method, concluded
+from mpiprobe.planning.costs import BEYOND_PILOT
 from mpiprobe.planning.method import DirectMethod, rounded
-from mpiprobe.planning.methods import advise, by_method, concluded, only_probing
+from mpiprobe.planning.runs import Run
 from mpiprobe.planning.setup import is_badly_scaled
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Report, Solution
@@ -105,8 +110,9 @@ def fit(context: Context, problem: Problem, samples: Array) -> Fit:
         allowed[[2 * k - 1, 2 * k + 1]] = 0.8 * curvature * _allowed(grid[k - 1], deviation)
         return allowed
 
-    def probe() -> Probed:
-        statuses, found, curve = probe_family(only_probing(context), problem, "scale", grid, False, tolerance)
+    def probe() -> Run[Probed]:
+        yield BEYOND_PILOT * pilot_work(Trace(context, [LOG]), problem)
+        statuses, found, curve = yield from probe_family(context, problem, "scale", grid, False, tolerance)
         if is_cut_short(context, statuses):
             raise context.stop.out_of_time()
         return found, curve
@@ -114,7 +120,7 @@ def fit(context: Context, problem: Problem, samples: Array) -> Fit:
     repeats = INVERSION_REPEATS * SEARCH_POINTS + LIKELIHOOD_POINTS / context.comm.size
     wide = is_badly_scaled(problem, family("scale", grid[-1])[0])
     direct: list[DirectMethod[Probed | Curve]] = [*direct_curves(context, problem, "scale", repeats, wide)]
-    chosen, reason = by_method(context, problem, pilot_work(context, problem), probe, direct)
+    chosen, reason = by_method(context, problem, probe(), direct)
     found, curve = (None, chosen) if isinstance(chosen, Curve) else chosen
 
     def search(curve: Curve) -> tuple[float, float, float, float] | None:
@@ -142,7 +148,7 @@ def fit(context: Context, problem: Problem, samples: Array) -> Fit:
         estimate = rounded(np.array([phi]), np.array([error]), np.array([phi]))
         found = Solution(estimate, ProbingSummary(), "estimate", library=curve.library)
         found = concluded(context, problem, found, np.array([_allowed(phi, deviation)]))
-    advise(context, problem, found, direct)
+    advise(context, found, direct)
 
     def log_likelihood(at: float, logdet: float) -> float:
         return count / 2 * (logdet - squares - at * roughness - n * math.log(2 * math.pi))

@@ -18,7 +18,7 @@ from mpiprobe.operators.stored import require_finite
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, all_max, all_sum
 from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
-from mpiprobe.planning.methods import solve
+from mpiprobe.planning.choice import solve
 from mpiprobe.problem import Problem
 from mpiprobe.results import Report
 from mpiprobe.runtime.context import Context, report

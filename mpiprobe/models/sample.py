@@ -18,6 +18,7 @@ from mpiprobe.krylov.stopping import Outcome, Steps
 from mpiprobe.planning import ends, factoring
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.incomplete_costs import Forecast
+from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import is_badly_scaled, require_applicable, scaled
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
@@ -40,7 +41,7 @@ def _plain(context: Context, problem: Problem, most_steps: int) -> Draw | None:
     """A^(−1/2)z, or if need be S(SAS)^(−1/2)z. None if fewer steps than usual leave the spectrum open."""
     if is_badly_scaled(problem, INVSQRT):
         problem = scaled(context, problem)
-    problem = ends.checked(context, problem, INVSQRT, True, most_steps)
+    problem = finished(ends.checked(context, problem, INVSQRT, True, most_steps))
     if most_steps < MOST_STEPS and problem.spectrum is not None and problem.spectrum.is_open([INVSQRT]):
         return None
     return problem, *_inverse_root(context, problem)
@@ -51,7 +52,7 @@ def _factored(context: Context, problem: Problem) -> Draw:
     demand = replace(factoring.demand_for(context, problem, math.inf), vectors=DRAW_VECTORS)
     guess = Forecast.typical(problem.n, problem.matrix.nonzeros)
     problem = ends.from_entries(problem, [INV])
-    problem = factoring.resolved(context, problem, INV, INVSQRT, demand, guess, MOST_STEPS)
+    problem = finished(factoring.resolved(context, problem, INV, INVSQRT, demand, guess, MOST_STEPS))
     block, outcome = _inverse_root(context, problem)
     factor = cholesky.recurrence_of(context, problem).factor
     origin = pilot_groups(context, problem, products=True).group.origin

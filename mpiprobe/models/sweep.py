@@ -14,7 +14,7 @@ from mpiprobe import randomness
 from mpiprobe.accuracy.errorbar import Estimate, by_color, sampling_error
 from mpiprobe.accuracy.spectrum import Verdict
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError, OutsideDomain, StrayRitzValue
+from mpiprobe.errors import Indefinite, InputError, OutsideDomain, StrayRitzValue
 from mpiprobe.estimators import start
 from mpiprobe.estimators.direct import INVERSION_REPEATS
 from mpiprobe.estimators.reductions import Trace
@@ -27,12 +27,14 @@ from mpiprobe.operators.stored import Matrix
 from mpiprobe.options import Accuracy
 from mpiprobe.parallel.collective import all_any, all_max, all_min
 from mpiprobe.planning import ends
-from mpiprobe.planning.adaptive import AdaptiveProbing
+from mpiprobe.planning.adaptive import pilot_work
 from mpiprobe.planning.balance import clear_of_a_disc
+from mpiprobe.planning.choice import advise, by_method, concluded, probed
+from mpiprobe.planning.costs import BEYOND_PILOT
 from mpiprobe.planning.factoring import WELL_CONDITIONED
 from mpiprobe.planning.fixed_distance import NO_PRECONDITIONER
 from mpiprobe.planning.method import DirectMethod, rounded
-from mpiprobe.planning.methods import advise, by_method, concluded, only_probing, solve
+from mpiprobe.planning.runs import Run
 from mpiprobe.planning.setup import is_badly_scaled, require_applicable
 from mpiprobe.problem import Problem
 from mpiprobe.results import NOT_IN_JSON, ProbingSummary, Report, Solution
@@ -50,6 +52,7 @@ _STATUSES: dict[Verdict, Status] = {
     "indefinite": "indefinite",
 }
 Tolerance = Callable[[Array | None], Array]
+Probed = tuple[list[Status], Solution | None, Curve | None]
 
 
 def family(form: Form, t: float) -> tuple[Function, Function]:
@@ -214,7 +217,7 @@ class _Family(Trace):
 
 def _hermitian_statuses(
     context: Context, problem: Problem, functions: list[Function], stochastic: bool
-) -> tuple[list[Status], Problem]:
+) -> Run[tuple[list[Status], Problem]]:
     """Also returns the problem with its spectrum."""
     known = ends.from_entries(problem, functions).spectrum
     assert known is not None
@@ -224,7 +227,7 @@ def _hermitian_statuses(
         known = replace(known, inner_low=min(known.inner_low, 0.0), inner_high=max(known.inner_high, 0.0))
     problem = replace(problem, spectrum=known)
     if not context.is_fixed or known.is_open(functions):
-        problem = ends.by_lanczos(context, problem, functions, False)
+        problem = yield from ends.by_lanczos(context, problem, functions, False)
     assert problem.spectrum is not None
     return [_STATUSES[problem.spectrum.verdict(f)] for f in functions], problem
 
@@ -238,12 +241,14 @@ def _dominant(matrix: Matrix, functions: list[Function]) -> list[bool]:
     return [f.argument(discs).min() > 1e-13 * (abs(f.offset) + abs(f.slope) * matrix.norm) for f in functions]
 
 
-def _proved(context: Context, matrix: Matrix, functions: list[Function]) -> list[bool]:
+def _proved(context: Context, matrix: Matrix, functions: list[Function]) -> Run[list[bool]]:
     """By Gershgorin's discs, or by that of the Chebyshev engine if it may run."""
     proved = _dominant(matrix, functions)
     if all(proved) or context.is_fixed or context.options.engine is not None:
         return proved
-    clear = iter(clear_of_a_disc(context, matrix, list(compress(functions, np.logical_not(proved)))))
+    clear = iter(
+        (yield from clear_of_a_disc(context, matrix, list(compress(functions, np.logical_not(proved)))))
+    )
     return [sure or next(clear) for sure in proved]
 
 
@@ -284,37 +289,39 @@ def probe_family(
     values: Array,
     stochastic: bool = False,
     tolerance: Tolerance | None = None,
-) -> tuple[list[Status], Solution | None, Curve | None]:
+) -> Run[Probed]:
     """Collective. Each value's status, and the results for those that are "ok"."""
     if problem.matrix.rows.is_complex and not problem.matrix.hermitian:
         raise InputError("sweep needs a real or a Hermitian matrix; use logdet for each value")
     pairs = [family(form, float(t)) for t in values]
     logs = [pair[0] for pair in pairs]
 
-    def run(statuses: list[Status], problem: Problem) -> tuple[list[Status], Solution | None, Curve | None]:
+    def run(statuses: list[Status], problem: Problem) -> Run[Probed]:
         functions = [f for pair, status in zip(pairs, statuses, strict=True) if status == "ok" for f in pair]
         if not functions or (tolerance is not None and len(functions) < 2 * len(values)):
             return statuses, None, None
-        return statuses, *_shared_run(context, problem, form, functions, tolerance)
+        return statuses, *(yield from _shared_run(context, problem, form, functions, tolerance))
 
     if problem.matrix.hermitian:
-        return run(*_hermitian_statuses(context, problem, logs, stochastic))
-    proved = _proved(context, problem.matrix, logs)
+        statuses, problem = yield from _hermitian_statuses(context, problem, logs, stochastic)
+        return (yield from run(statuses, problem))
+    proved = yield from _proved(context, problem.matrix, logs)
     statuses = _general_statuses(context, problem, logs, proved, stochastic)
     try:
-        return run(statuses, problem)
+        return (yield from run(statuses, problem))
     except StrayRitzValue:  # the first Ritz values missed something, which need not cost the proved values
         if all(proved) or not any(proved):
             raise
     pending = zip(statuses, proved, strict=True)
-    return run([status if sure or status != "ok" else "undecided" for status, sure in pending], problem)
+    statuses = [status if sure or status != "ok" else "undecided" for status, sure in pending]
+    return (yield from run(statuses, problem))
 
 
 def _shared_run(
     context: Context, problem: Problem, form: Form, functions: list[Function], tolerance: Tolerance | None
-) -> tuple[Solution, Curve]:
+) -> Run[tuple[Solution, Curve]]:
     reduction = _Family(context, functions, tolerance)
-    found = solve(reduction, problem)
+    found = yield from probed(reduction, problem)
     projections, colors = found.estimate.projections, found.summary.colors
     assert projections is not None and colors is not None
     curve = ProbedCurve(form, projections, colors, colors == problem.n, None)
@@ -346,7 +353,7 @@ def _goes_alone(context: Context, problem: Problem, f: Function) -> bool:
 
 def _probe_alone(
     context: Context, problem: Problem, form: Form, t: float
-) -> tuple[SweepRow, Solution | None]:
+) -> Run[tuple[SweepRow, Solution | None]]:
     """The row for one value, from M = c·I + s·A itself, which can be scaled and preconditioned."""
     f, rows = family(form, t)[0], problem.matrix.rows
     member = rows.with_data(f.slope * rows.csr.data).plus_diagonal(f.offset)
@@ -356,13 +363,13 @@ def _probe_alone(
         linked = all_any(context.comm, np.any((diagonal < 0) | (diagonal == 0) & (problem.matrix.radii > 0)))
         return _row(t, "indefinite" if linked else "singular"), None
     try:
-        found = solve(Trace(context, [LOG]), problem)
+        found = yield from probed(Trace(context, [LOG]), problem)
     except OutsideDomain as refusal:
-        return _row(t, "indefinite" if "indefinite" in str(refusal) else "singular"), None
+        return _row(t, "indefinite" if isinstance(refusal, Indefinite) else "singular"), None
     if found.kind == "estimate":
         return _row(t, "undecided"), None
     loose = Accuracy(max(context.accuracy.rtol, DERIVATIVE_RTOL))
-    trace = solve(Trace(replace(_unasked(context), goal=loose), [INV]), problem).estimate
+    trace = (yield from probed(Trace(replace(_unasked(context), goal=loose), [INV]), problem)).estimate
     slope, slope_error = trace.value[0].real, trace.error[0]
     if form != "shift":  # then dM/dt = (M − I)/t
         slope, slope_error = (problem.n - slope) / t, slope_error / abs(t)
@@ -388,11 +395,13 @@ def _may_be_singular(context: Context, problem: Problem, form: Form, t: float) -
 
 def _probed(
     context: Context, problem: Problem, form: Form, shared: Array, alone: Array, stochastic: bool
-) -> _Swept:
+) -> Run[_Swept]:
+    runs = 2 * len(alone) + bool(len(shared))
+    yield BEYOND_PILOT * runs * pilot_work(Trace(context, [LOG]), problem)
     rows: dict[float, SweepRow] = {}
     found, curve = None, None
     if len(shared):
-        statuses, found, curve = probe_family(context, problem, form, shared, stochastic)
+        statuses, found, curve = yield from probe_family(context, problem, form, shared, stochastic)
         pairs = np.column_stack([found.estimate.value.real, found.estimate.error]) if found else np.empty(0)
         numbers = iter(pairs.reshape(-1, 4))
         for t, status in zip(shared, statuses, strict=True):
@@ -405,10 +414,10 @@ def _probed(
             )
     covered, solutions = [t for t, row in rows.items() if row["status"] == "ok"], [found]
     for t in alone:
-        rows[t], found = _probe_alone(context, problem, form, t)
+        rows[t], found = yield from _probe_alone(context, problem, form, t)
         solutions.append(found)
     if any(row["status"] == "undecided" for row in rows.values()):
-        context.stop.expect(math.inf)
+        yield math.inf
     if len(alone):
         context.notes.add(
             f"{len(alone)} of the values were scaled or preconditioned, and so probed one by one"
@@ -430,11 +439,6 @@ def _exact(context: Context, problem: Problem, curve: Curve, values: list[float]
     return _Swept({t: _row_at(t, point) for t, point in points.items()}, [found], curve, list(valid))
 
 
-def pilot_work(context: Context, problem: Problem) -> float:
-    """The least that one probing run takes."""
-    return AdaptiveProbing(Trace(context, [LOG])).cost(problem)
-
-
 def sweep(context: Context, problem: Problem, form: Form, values: Array, stochastic: bool) -> Sweep:
     """Collective. A `stochastic` matrix has its largest eigenvalue, in modulus too, at 1."""
     alone = np.array([_goes_alone(context, problem, family(form, t)[0]) for t in values])
@@ -445,12 +449,8 @@ def sweep(context: Context, problem: Problem, form: Form, values: Array, stochas
         functions = [family(form, t)[0] for t in distinct]
         dominant = not problem.matrix.rows.is_complex and all(_dominant(problem.matrix, functions))
         direct += direct_curves(context, problem, form, repeats, bool(alone.any()), dominant)
-
-    def probe() -> _Swept:
-        return _probed(only_probing(context), problem, form, values[~alone], values[alone], stochastic)
-
-    runs = 2 * int(alone.sum()) + (not alone.all())
-    swept, reason = by_method(context, problem, runs * pilot_work(context, problem), probe, direct)
+    probing = _probed(context, problem, form, values[~alone], values[alone], stochastic)
+    swept, reason = by_method(context, problem, probing, direct)
     if isinstance(swept, Curve):
         swept = _exact(context, problem, swept, distinct)
     rows = [swept.rows[t] for t in values]
@@ -465,7 +465,7 @@ def sweep(context: Context, problem: Problem, form: Form, values: Array, stochas
         context.notes.add(f"{invalid} of the values have no log-determinant; their status says why")
     solutions = filter(None, swept.solutions)
     worst = min(solutions, key=lambda found: (bool(found.converged), found.kind != "estimate"))
-    advise(context, problem, worst, direct)
+    advise(context, worst, direct)
     return Sweep(
         form=form,
         rows=rows,

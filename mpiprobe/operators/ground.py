@@ -9,7 +9,6 @@ nonsingular by changing those. With P = I − QQ*:
 """
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +17,7 @@ import numpy as np
 
 from mpiprobe import randomness
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError, OutsideDomain
+from mpiprobe.errors import Indefinite, InputError, KnownNullSpace, OutsideDomain, Singular
 from mpiprobe.functions import Function
 from mpiprobe.krylov.projected import ProjectedEngine
 from mpiprobe.operators.nullspace import NullSpace
@@ -34,7 +33,6 @@ from mpiprobe.runtime.context import Context
 LIGHT_ROW = 1e-8  # of the mean diagonal of its component; grounding it would leave a nearly singular matrix
 SOUND_PIVOT = 1e-4  # of the largest, squared; among these, the weight of a row decides
 TIE_BREAK = 1e-3  # far above rounding, so that the ranks do not decide between rows that are alike
-FOUND_SINGULAR = re.compile(r"is singular,|singular to working precision(?! after the shift)")
 
 
 def _weights(matrix: Matrix) -> Array:
@@ -132,15 +130,15 @@ def advising(matrix: Matrix) -> Iterator[None]:
     """If the matrix is refused as singular, adds how to do without its null space."""
     try:
         yield
-    except InputError as error:
-        message = str(error)
-        if FOUND_SINGULAR.search(message) and "--nullspace" not in message and DIRECTED_REMEDY not in message:
-            remedy = (
-                "If you know its null space, logdet, trace, diag and sample leave it out with --nullspace"
-                if matrix.hermitian
-                else f"If it is a directed graph's Laplacian, {DIRECTED_REMEDY}"
-            )
-            error.args = (f"{message}. {remedy}",)
+    except KnownNullSpace:
+        raise
+    except Singular as error:
+        remedy = (
+            "If you know its null space, logdet, trace, diag and sample leave it out with --nullspace"
+            if matrix.hermitian
+            else f"If it is a directed graph's Laplacian, {DIRECTED_REMEDY}"
+        )
+        error.args = (f"{error}. {remedy}",)
         raise
 
 
@@ -149,11 +147,11 @@ def blaming(null: NullSpace) -> Iterator[None]:
     """If what is left without this null space is refused as singular, says that vectors are missing."""
     try:
         yield
-    except InputError as error:
-        if null.is_complete or not FOUND_SINGULAR.search(str(error)):
+    except Singular as error:
+        if null.is_complete:
             raise
         given = "the basis" if null.roots is None else "a constant on each component"
-        other = "indefinite, or " * ("indefinite" in str(error)) + "too ill-conditioned"
+        other = "indefinite, or " * isinstance(error, Indefinite) + "too ill-conditioned"
         raise OutsideDomain(
             f"{given} is not all of the null space: without its {null.count} vector(s), the matrix is still "
             "singular to working precision. Give a basis that has the others too with --nullspace; "

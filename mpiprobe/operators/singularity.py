@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError
+from mpiprobe.errors import KnownNullSpace
 from mpiprobe.functions import Function
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_any, all_min, all_sum, refuse_any
@@ -76,7 +76,7 @@ def require_plausible(matrix: Matrix, f: Function, may_be_singular: bool = False
                 else f"since the graph is directed, {DIRECTED_REMEDY}"
             )
             zero = "zero in single precision" if matrix.input_rounding else "zero"
-            raise InputError(
+            raise KnownNullSpace(
                 f"the matrix is singular, so {f.name} is not defined on it: the {lines} of {count} connected "
                 f"component(s) sum to {zero}, as a graph Laplacian's do. Add a shift; or {remedy}"
             )

@@ -22,6 +22,7 @@ from mpiprobe.parallel.exchange import starts_of
 from mpiprobe.planning import verdict
 from mpiprobe.planning.balance import likely_engine
 from mpiprobe.planning.costs import (
+    BEYOND_PILOT,
     PILOT_STEPS,
     PILOT_VECTORS,
     TRIVIAL_WORK,
@@ -38,6 +39,7 @@ from mpiprobe.planning.moves import (
     Observed,
     Planner,
 )
+from mpiprobe.planning.runs import Run
 from mpiprobe.planning.setup import prepare
 from mpiprobe.planning.shortcuts import SINGLE_SHARE, Shortcuts
 from mpiprobe.problem import Problem
@@ -283,10 +285,9 @@ class _Controller:
         heavy = self.guard.measure(coloring, now.replicates, estimate, math.ceil(now.steps))[1]
         return self._isolating(plan, min(now.replicates, plan.fewest), heavy, work)
 
-    def _next_move(self, probing: ProbingPass, now: ErrorState) -> Move | None:
-        if self.context.stop.rival is not None:
-            whole = self.planner.cheapest(now, 1.0)
-            self.context.stop.expect(whole.work if whole else math.inf)
+    def _next_move(self, probing: ProbingPass, now: ErrorState) -> Run[Move | None]:
+        whole = self.planner.cheapest(now, 1.0)
+        yield whole.work if whole else math.inf
         return self.planner.next_move(now, *self._budgets(probing))
 
     def _filling_the_time(
@@ -313,7 +314,9 @@ class _Controller:
         steps = replace(steps, most=min(steps.most, math.ceil(most)))
         return SamplingPlan(plan.coloring, steps, replicates, replicates)
 
-    def _splitting(self, probing: ProbingPass, plan: SamplingPlan, now: ErrorState) -> SamplingPlan | None:
+    def _splitting(
+        self, probing: ProbingPass, plan: SamplingPlan, now: ErrorState
+    ) -> Run[SamplingPlan | None]:
         """The same plan, once a polynomial has been taken out of f, if no other move costs less."""
         made: dict[int, Coloring] = {}
         while self.shortcuts is not None and self.may_split and not plan.coloring.is_exact:
@@ -321,7 +324,7 @@ class _Controller:
             move = self.planner.cheapest(now, 1.0)
             if split is None or split.work > min(move.work if move else 0.0, self._budgets(probing)[0]):
                 break
-            self.context.stop.expect(split.work)
+            yield split.work
             degree = split.polynomial.degree
             if (coloring := made.get(degree)) is None:
                 if (coloring := self._trial_coloring(degree, split.colors, plan.coloring)) is None:
@@ -342,15 +345,17 @@ class _Controller:
             return replace(plan, steps=steps, replicates=max(plan.replicates, fewest))
         return None
 
-    def _next_plan(self, probing: ProbingPass, plan: SamplingPlan, now: ErrorState) -> SamplingPlan | None:
+    def _next_plan(
+        self, probing: ProbingPass, plan: SamplingPlan, now: ErrorState
+    ) -> Run[SamplingPlan | None]:
         if plan.steps.drift and (now.rounding > 2 * SINGLE_SHARE or math.isinf(now.truncation)):
             if self.reduction.polynomial is not None:  # its trace may be as rough
                 self.reduction.polynomial, self.planner.distance_helps = None, True
             return replace(plan, steps=replace(plan.steps, drift=0.0))
-        if (splitting := self._splitting(probing, plan, now)) is not None:
+        if (splitting := (yield from self._splitting(probing, plan, now))) is not None:
             return splitting
         made = {plan.coloring.distance: plan.coloring}
-        while (move := self._next_move(probing, now)) is not None:
+        while (move := (yield from self._next_move(probing, now))) is not None:
             if (isolating := self._look_for_pairs(probing, plan, now, TRIAL_SHARE * move.work)) is not None:
                 return isolating
             if move.stay:
@@ -469,7 +474,7 @@ class _Controller:
             self.rate = work / (time.perf_counter() - began)
         return finished
 
-    def converge(self) -> Solution:
+    def converge(self) -> Run[Solution]:
         stop, restored = self.context.stop, self._restore()
         plan = restored or self._pilot()
         probing, now = self._begin(plan, resume=restored is not None), None
@@ -483,7 +488,7 @@ class _Controller:
             may_go_on = finished and now is not None and (near_zero or not stop.pause())
             following = None
             if may_go_on and now is not None:
-                following = None if met or near_zero else self._next_plan(probing, plan, now)
+                following = None if met or near_zero else (yield from self._next_plan(probing, plan, now))
                 # The pass began before it was known how many replicates its error bar needs.
                 needed = self._fewest_replicates(now.distance, now.colors, max(now.sampling, 1.0))
                 if following is None and now.replicates < needed:
@@ -499,7 +504,7 @@ class _Controller:
         met, near_zero = verdict.judge(self.reduction, self.costs.n, self.best[0])
         spectrum = self.problem.spectrum
         if not met or (spectrum is not None and spectrum.is_open(self.reduction.functions)):
-            stop.expect(math.inf)
+            yield math.inf
         kind: ErrorKind = "confidence95"
         if verdict.warn_if_unfounded(self.reduction, self.problem, self.best[0], self.tolerance):
             kind, met = "estimate", False
@@ -511,22 +516,21 @@ class _Controller:
         return Solution(self.reduction.finish(self.best[0]), self.best[1], kind, met, self.history)
 
 
-@dataclass(frozen=True)
-class AdaptiveProbing:
-    """A problem that comes with its spectrum is probed as it is; any other gets its transforms first."""
+def pilot_work(reduction: Reduction, problem: Problem) -> float:
+    """Not collective. Return the work of the first pass, which is the least that a run takes."""
+    engine = likely_engine(reduction, problem)
+    return PILOT_VECTORS * Costs(engine, reduction.products).vector(TYPICAL_STEPS)
 
-    reduction: Reduction
 
-    def cost(self, problem: Problem) -> float:
-        """Of the pilot, which is the least that a run takes."""
-        engine = likely_engine(self.reduction, problem)
-        return PILOT_VECTORS * Costs(engine, self.reduction.products).vector(TYPICAL_STEPS)
-
-    def solve(self, problem: Problem) -> Solution:
-        context, products = self.reduction.context, self.reduction.products
-        if problem.spectrum is None:
-            exact = context.options.coloring_name == "auto" and Costs(problem.operator, products).is_trivial()
-            with context.clock.timing("prepare"):
-                f = self.reduction.functions[0]
-                problem = prepare(context, problem, f, products, deflate=not exact, reduction=self.reduction)
-        return _Controller(self.reduction, problem).converge()
+def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
+    """Set the problem up, unless it comes with its spectrum, and probe it until the accuracy is met."""
+    context, products = reduction.context, reduction.products
+    yield BEYOND_PILOT * pilot_work(reduction, problem)
+    if problem.spectrum is None:
+        exact = context.options.coloring_name == "auto" and Costs(problem.operator, products).is_trivial()
+        with context.clock.timing("prepare"):
+            f = reduction.functions[0]
+            problem = yield from prepare(
+                context, problem, f, products, deflate=not exact, reduction=reduction
+            )
+    return (yield from _Controller(reduction, problem).converge())

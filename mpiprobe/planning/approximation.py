@@ -17,8 +17,9 @@ from mpiprobe.estimators.vectors import Probes
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.parallel.collective import all_norm, all_sum
 from mpiprobe.parallel.rows import Rows
-from mpiprobe.planning.costs import TYPICAL_STEPS, WORK_PER_SECOND, Costs
+from mpiprobe.planning.costs import BEYOND_PILOT, TYPICAL_STEPS, WORK_PER_SECOND, Costs
 from mpiprobe.planning.fixed_distance import apriori_bound, probe_once
+from mpiprobe.planning.runs import Run
 from mpiprobe.planning.setup import prepare
 from mpiprobe.planning.verdict import warn_if_unfounded
 from mpiprobe.problem import Problem
@@ -51,10 +52,6 @@ class ApproximationSearch:
     """Guesses a distance, measures the error of the finished matrix, and goes farther if it must."""
 
     pattern: Pattern
-
-    def cost(self, problem: Problem) -> float:
-        """Of measuring and checking, which is the least that a run takes."""
-        return (MEASURED_COLUMNS + CHECK_VECTORS) * Costs(problem.operator, True).vector(TYPICAL_STEPS)
 
     def _checked_error(self, problem: Problem, rows: Rows, steps: Steps) -> tuple[float, float, bool]:
         """A 95% limit on the Frobenius error from random vectors, their own error, and if they fell short."""
@@ -147,12 +144,18 @@ class ApproximationSearch:
             return None
         return Attempt(distance, tolerance, now.steps_wanted)
 
-    def solve(self, problem: Problem) -> Solution:
+    def solve(self, problem: Problem) -> Run[Solution]:
+        # Measuring and checking are the least that it takes.
+        yield (
+            BEYOND_PILOT
+            * (MEASURED_COLUMNS + CHECK_VECTORS)
+            * Costs(problem.operator, True).vector(TYPICAL_STEPS)
+        )
         context, f = self.pattern.context, self.pattern.functions[0]
         colorist, stored = start.colorist_for(context, problem.graph), context.checkpoint.stored
         if not context.options.coloring_name and not isinstance(context.options.coloring, Coloring):
             raise InputError("approx needs the distance that goes with a coloring from a file or an array")
-        problem = prepare(context, problem, f, products=True, deflate=False)
+        problem = yield from prepare(context, problem, f, products=True, deflate=False)
         attempt = (
             stored.state if stored and isinstance(stored.state, Attempt) else self._first_attempt(problem)
         )

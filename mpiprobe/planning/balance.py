@@ -5,7 +5,6 @@ gives ‖Z(A − center·I)Z⁻¹‖₂ ≤ √(αβ). That radius can come as c
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -24,6 +23,7 @@ from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min, all_sum
 from mpiprobe.planning.costs import PILOT_VECTORS, TYPICAL_STEPS, Costs
 from mpiprobe.planning.ellipse import tune
+from mpiprobe.planning.runs import Run
 from mpiprobe.problem import Applied, Problem
 from mpiprobe.runtime.context import Context
 
@@ -72,7 +72,7 @@ def _limit(matrix: Matrix, functions: Sequence[Function], center: complex) -> fl
     return min(nearest, FAR_AWAY * (abs(center) + matrix.norm))
 
 
-def _balance(context: Context, matrix: Matrix, center: complex, limit: float) -> ChebyshevEngine | None:
+def _balance(context: Context, matrix: Matrix, center: complex, limit: float) -> Run[ChebyshevEngine | None]:
     """None unless the radius gets below the limit. x and y sum geometric series in N and Nᵀ."""
     comm, rows = context.comm, matrix.rows.plus_diagonal(-center if center.imag else -center.real)
     local, ghosts = rows.with_data(np.abs(rows.csr.data) / limit).localized()
@@ -90,7 +90,7 @@ def _balance(context: Context, matrix: Matrix, center: complex, limit: float) ->
             break
         if done % CLOCK_ROUNDS == 0:
             # So narrow a gap takes about as many steps, and a step of a pilot costs about a round.
-            context.stop.expect(done * PILOT_VECTORS * (matrix.nonzeros + matrix.n))
+            yield done * PILOT_VECTORS * (matrix.nonzeros + matrix.n)
             if not context.stop.has_time_to_factor():
                 break
         aim = min(guess + AIM * (1 - guess), 1.0)
@@ -102,14 +102,18 @@ def _balance(context: Context, matrix: Matrix, center: complex, limit: float) ->
     return ChebyshevEngine(matrix, np.sqrt(y / x), Tuning(disc))
 
 
-def clear_of_a_disc(context: Context, matrix: Matrix, functions: Sequence[Function]) -> list[bool]:
+def clear_of_a_disc(context: Context, matrix: Matrix, functions: Sequence[Function]) -> Run[list[bool]]:
     """For each function, whether a disc that holds the eigenvalues keeps clear of its singularity."""
     center = _center(matrix, functions)
     limits = [_limit(matrix, [f], center) for f in functions]
     ladder = sorted(set(limits) - {0.0})
+    low, high = 0, len(ladder)
     with np.errstate(all="ignore"):
-        k = bisect_left(ladder, True, key=lambda limit: _balance(context, matrix, center, limit) is not None)
-    return [limit in ladder[k:] for limit in limits]
+        while low < high:  # bisect for the least limit that a disc keeps within
+            middle = (low + high) // 2
+            engine = yield from _balance(context, matrix, center, ladder[middle])
+            low, high = (middle + 1, high) if engine is None else (low, middle)
+    return [limit in ladder[low:] for limit in limits]
 
 
 def _with_even_diagonal(problem: Problem, f: Function) -> Problem:
@@ -127,7 +131,7 @@ def _with_even_diagonal(problem: Problem, f: Function) -> Problem:
     return replace(scaled, scaling=factors)
 
 
-def _in_a_disc(reduction: Reduction, problem: Problem) -> Problem | None:
+def _in_a_disc(reduction: Reduction, problem: Problem) -> Run[Problem | None]:
     context, functions, f = reduction.context, reduction.functions, reduction.functions[0]
     resumed = context.checkpoint.stored is not None
     scalable = f.kind == "inverse" or (f.kind == "log" and not reduction.products)
@@ -140,19 +144,19 @@ def _in_a_disc(reduction: Reduction, problem: Problem) -> Problem | None:
     matrix = problem.matrix
     center = _center(matrix, functions)
     limit = _limit(matrix, functions, center)
-    if not limit or (engine := _balance(context, matrix, center, limit)) is None:
+    if not limit or (engine := (yield from _balance(context, matrix, center, limit))) is None:
         return None
     problem = replace(problem, operator=engine, recipe=(Applied("balance"),))
-    return problem if tune(context, problem, functions, may_yield=not resumed) else None
+    return problem if (yield from tune(context, problem, functions, may_use_arnoldi=not resumed)) else None
 
 
-def balanced(reduction: Reduction, problem: Problem) -> Problem:
+def balanced(reduction: Reduction, problem: Problem) -> Run[Problem]:
     """With the Chebyshev engine, if a disc keeps clear of every singularity, and Arnoldi is no faster."""
-    context, stored = reduction.context, reduction.context.checkpoint.stored
+    stored = reduction.context.checkpoint.stored
     if not may_balance(reduction, problem) or (stored is not None and not stored.recipe):
         return problem
     with np.errstate(all="ignore"):
-        problem = _in_a_disc(reduction, problem) or problem
+        problem = (yield from _in_a_disc(reduction, problem)) or problem
     steps = problem.operator.steps_seen or TYPICAL_STEPS
-    context.stop.expect(PILOT_VECTORS * Costs(problem.operator, reduction.products).vector(steps))
+    yield PILOT_VECTORS * Costs(problem.operator, reduction.products).vector(steps)
     return problem

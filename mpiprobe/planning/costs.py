@@ -10,9 +10,11 @@ from mpiprobe.krylov.engine import Engine
 
 WORK_PER_SECOND = 1e9  # of one core
 TRIVIAL_WORK = 0.2 * WORK_PER_SECOND  # too little for a user to notice
+UNNOTICED_WORK = TRIVIAL_WORK / 2  # of one core; for so little, an exact result is the better one
 LEAST_BUDGET = 150 * WORK_PER_SECOND  # without a time limit, even a small matrix gets this
 BUDGET_STEPS = 1e6  # and a large one gets the work of so many products
 PILOT_VECTORS = 16  # enough for a variance, and one block
+BEYOND_PILOT = 2  # the work of an easy run over that of its pilot
 PILOT_STEPS = 100  # a matrix that needs more counts as ill conditioned
 TYPICAL_STEPS = 30  # stands in until a pilot has run
 GAUSS_RULE_WORK = 30.0  # times the steps squared, over all the checks of one vector

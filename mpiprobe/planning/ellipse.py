@@ -16,6 +16,7 @@ from mpiprobe.krylov.groups import EngineGroups
 from mpiprobe.krylov.mfn import MfnEngine
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.planning.costs import PILOT_VECTORS, Costs
+from mpiprobe.planning.runs import Run
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 
@@ -59,7 +60,9 @@ def _arnoldi_converges(groups: EngineGroups, start: Array, f: Function) -> bool:
     return matrix.comm.bcast(bool(run.product_error(f, box)[1][0] <= TRIAL_GOAL * size))
 
 
-def tune(context: Context, problem: Problem, functions: Sequence[Function], may_yield: bool) -> bool:
+def tune(
+    context: Context, problem: Problem, functions: Sequence[Function], may_use_arnoldi: bool
+) -> Run[bool]:
     """Run many bases at once, and keep the first to converge. Returns False if Arnoldi costs less."""
     engine, groups = problem.operator, pilot_groups(context, problem, False)
     recurrence = groups.recurrence
@@ -69,7 +72,7 @@ def tune(context: Context, problem: Problem, functions: Sequence[Function], may_
     start = randomness.normal(randomness.stream(context.options.seed, randomness.SPECTRUM), groups.group.ids)
     # The trial asks for more digits than most runs do, so their vectors would stop one check sooner.
     arnoldi_work = Costs(MfnEngine(engine.matrix), False).vector(ARNOLDI_STEPS // 2)
-    may_yield &= context.comm.bcast(groups.arnoldi_fits)
+    may_use_arnoldi &= context.comm.bcast(groups.arnoldi_fits)
     best, late, beaten = (engine.most_steps, math.inf), False, False
     for first in range(0, len(bases), recurrence.width):
         batch = slice(first, first + recurrence.width)
@@ -80,10 +83,10 @@ def tune(context: Context, problem: Problem, functions: Sequence[Function], may_
             fit &= growth <= np.minimum(MOST_CANCELLATION, MOST_GROWTH * rates[batch] ** -steps)
             lengths[~fit] = math.inf
             if steps % CLOCK_STEPS == 0:
-                context.stop.expect(PILOT_VECTORS * min(engine.vector_work(steps, False), arnoldi_work))
+                yield PILOT_VECTORS * min(engine.vector_work(steps, False), arnoldi_work)
                 late = not context.stop.has_time_to_factor()
-                if may_yield and not late and engine.vector_work(steps, False) > arnoldi_work:
-                    may_yield, beaten = False, _arnoldi_converges(groups, start, hardest)
+                if may_use_arnoldi and not late and engine.vector_work(steps, False) > arnoldi_work:
+                    may_use_arnoldi, beaten = False, _arnoldi_converges(groups, start, hardest)
             if late or beaten or not fit.any() or steps >= best[0] or lengths.min() <= TRIAL_GOAL:
                 break
         if fit.any() and (steps, lengths.min()) < best:

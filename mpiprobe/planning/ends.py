@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpiprobe.accuracy.spectrum import LANES, MOST_STEPS, Spectrum, narrow
+from mpiprobe.accuracy.spectrum import MOST_STEPS, Spectrum, narrow
 from mpiprobe.estimators.start import pilot_groups
 from mpiprobe.functions import Function
 from mpiprobe.krylov.projected import ProjectedEngine
 from mpiprobe.operators import singularity as nullspace
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.planning.costs import PILOT_VECTORS, Costs
+from mpiprobe.planning.runs import Run
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 
@@ -37,21 +38,20 @@ def by_lanczos(
     products: bool,
     most: int = MOST_STEPS,
     closeness: float = 0.0,
-) -> Problem:
-    """With its spectrum narrowed until it is decided whether each function is defined there."""
-    if problem.spectrum is None:
+) -> Run[Problem]:
+    """Narrow the problem's spectrum until it is decided whether each function is defined there."""
+    if (spectrum := problem.spectrum) is None:
         return problem
-    groups, seed = pilot_groups(context, problem, products), context.options.seed
-    costs, before = Costs(problem.operator, products), groups.lanczos.matvecs
-
-    def is_out_of_time() -> bool:
-        """It also revises the forecast: a probing vector takes about as many steps as this search."""
-        context.stop.expect(PILOT_VECTORS * costs.vector((groups.lanczos.matvecs - before) / LANES))
-        return context.stop.setup_deadline_passed()
-
+    groups = pilot_groups(context, problem, products)
+    costs = Costs(problem.operator, products)
     context.notes.progress("bounding the spectrum")
     with context.clock.timing("prepare"):
-        spectrum = narrow(problem.spectrum, groups, functions, seed, most, is_out_of_time, closeness)
+        for narrower in narrow(spectrum, groups, functions, context.options.seed, most, closeness):
+            spectrum = narrower
+            # A probing vector takes about as many steps as this search.
+            yield PILOT_VECTORS * costs.vector(spectrum.steps)
+            if context.stop.setup_deadline_passed():
+                break
     context.engines.count_matvecs()
     problem.require_promise(np.array(spectrum.inner), "Ritz value")
     return replace(problem, spectrum=spectrum)
@@ -59,11 +59,11 @@ def by_lanczos(
 
 def checked(
     context: Context, problem: Problem, f: Function, products: bool, most: int = MOST_STEPS
-) -> Problem:
-    """As `by_lanczos`, but refuses a problem on which f is not defined."""
-    problem = by_lanczos(
-        context, problem if problem.spectrum else from_entries(problem, [f]), [f], products, most
-    )
+) -> Run[Problem]:
+    """Do as `by_lanczos`, but refuse a problem on which `f` is not defined."""
+    if problem.spectrum is None:
+        problem = from_entries(problem, [f])
+    problem = yield from by_lanczos(context, problem, [f], products, most)
     if problem.spectrum is not None:
         problem.spectrum.require_defined(f)
     return problem

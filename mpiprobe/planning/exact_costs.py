@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mpiprobe.aliases import Csr
+from mpiprobe.errors import Declined
 from mpiprobe.factors import cholesky
 from mpiprobe.factors.cholesky import Cholesky, Forecast, Size
 from mpiprobe.factors.node import Node, usable
@@ -24,6 +25,10 @@ SMALL_SHARE = 0.1  # the same, below which no guess is made to spare the analysi
 TIME_MARGIN = 1.5  # a factorization cannot be cut short, so it must fit a time limit even if so much slower
 SOLVE_ROW_WORK, SOLVE_FILL_WORK = 40, 0.3  # of one triangular solve among several
 LOOKUP_BYTES = 80  # for each entry of the inverse that is read beside the diagonal
+# For a dense matrix, these are times n³. One that is not Hermitian has f computed twice.
+VALUES_WORK, VECTORS_WORK, GENERAL_WORK = 0.1, 0.3, 15.0
+SQUARE_WORK = 100.0  # times n²
+VALUES_COPIES, VECTORS_COPIES, GENERAL_COPIES = 2, 8, 30  # of an n × n array
 UNHURRIED = 0.02  # of the time left; for more than this, the machine's speed is measured
 
 
@@ -59,6 +64,26 @@ class Outlook:
         if self.guessed:
             taken = f"very roughly {show_work(self.work)}, and at least {show_bytes(self.bytes)}"
         return taken if self.fits else f"{taken}, where {show_bytes(self.room)} is free"
+
+
+class DenseForecast:
+    """The forecast for LAPACK on rank 0: for the `whole` of f(A), or else for the eigenvalues alone."""
+
+    def __init__(self, matrix: Matrix, whole: bool) -> None:
+        self.node, self.outlook = Node.of(matrix.comm), Outlook()
+        n, parts = float(matrix.n), 2 if matrix.rows.is_complex else 1
+        price, copies = (VECTORS_WORK, VECTORS_COPIES) if whole else (VALUES_WORK, VALUES_COPIES)
+        price, copies = (price, copies) if matrix.hermitian else (GENERAL_WORK, GENERAL_COPIES)
+        self._work = parts**2 * price * n**3 + SQUARE_WORK * n**2
+        self._bytes = 8 * parts * copies * n**2
+
+    def work(self, limit: float = math.inf) -> float:
+        self.outlook = Outlook(self._work, self._bytes, self.node.room())
+        return self._work if self.outlook.fits else math.inf
+
+    def require_room(self) -> None:
+        if math.isinf(self.work()):
+            raise Declined(f"as a dense matrix, it would take {self.outlook}; use probing")
 
 
 class Analysis:

@@ -31,6 +31,7 @@ from mpiprobe.planning.incomplete_costs import (
 )
 from mpiprobe.planning.moves import TRUNCATION_SHARE
 from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.runs import Run
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 from mpiprobe.runtime.stop import SETUP_SHARE
@@ -150,9 +151,11 @@ def _with_true_size(problem: Problem, made: Measures) -> Problem:
     return replace(problem, recipe=(*earlier, replace(last, parameters=astuple(step))))
 
 
-def factored(context: Context, problem: Problem, f: Function, demand: Demand, known: Forecast) -> Problem:
+def factored(
+    context: Context, problem: Problem, f: Function, demand: Demand, known: Forecast
+) -> Run[Problem]:
     """Factor, and again with another tolerance while what was measured promises a gain."""
-    context.stop.expect(demand.work(demand.cheapest(known)))
+    yield demand.work(demand.cheapest(known))
     context.engines.release()
     problem, blocks = Normalize().apply(context, problem, f), _blocks(context, problem)
     if _bytes_left(context, problem, blocks) * blocks < demand.cheapest(known).bytes:
@@ -186,7 +189,7 @@ def factored(context: Context, problem: Problem, f: Function, demand: Demand, kn
         plan, caution = demand.cheapest(known), 0
         if REFACTORING_GAIN * demand.work(plan) > best[1] or not context.stop.has_time_to_factor():
             break
-        context.stop.expect(demand.work(plan))
+        yield demand.work(plan)
     if best is None:
         raise DoesNotFit(NO_ROOM)
     return best[0]
@@ -200,7 +203,7 @@ def resolved(
     demand: Demand,
     guess: Forecast,
     most_steps: int,
-) -> Problem:
+) -> Run[Problem]:
     """Factor for `f`, and more finely while the least eigenvalue of B is lost in its rounding.
 
     It refuses a matrix that is not positive definite, and names the function `asked` in doing so.
@@ -208,8 +211,8 @@ def resolved(
     found, failure = None, None
     for coarsest in (demand.coarsest, *RESOLVING_TOLERANCES):
         try:
-            attempt = factored(context, problem, f, replace(demand, coarsest=coarsest), guess)
-            found = cholesky.checked(context, attempt, asked, most_steps)
+            attempt = yield from factored(context, problem, f, replace(demand, coarsest=coarsest), guess)
+            found = yield from cholesky.checked(context, attempt, asked, most_steps)
         except cholesky.Unresolved as caught:
             failure = caught.with_traceback(None)
             continue
@@ -229,9 +232,9 @@ def resolved(
 
 def _precise_enough(
     context: Context, problem: Problem, f: Function, demand: Demand, guess: Forecast, most_steps: int
-) -> Problem:
+) -> Run[Problem]:
     """Factored and checked; and more finely, if an eigenvalue that was left tiny magnifies the rounding."""
-    found = resolved(context, problem, f, f, demand, guess, most_steps)
+    found = yield from resolved(context, problem, f, f, demand, guess, most_steps)
     for finer in FINER_DEMANDS:
         assert found.spectrum is not None
         least = found.spectrum.inner_low
@@ -240,13 +243,15 @@ def _precise_enough(
             break
         try:
             finely = replace(demand, error=finer * demand.error)
-            found = resolved(context, problem, f, f, finely, guess, most_steps)
+            found = yield from resolved(context, problem, f, f, finely, guess, most_steps)
         except (DoesNotFit, cholesky.Unresolved):
             break
     return found
 
 
-def with_factor(context: Context, problem: Problem, f: Function, asked: bool, most_steps: int) -> Problem:
+def with_factor(
+    context: Context, problem: Problem, f: Function, asked: bool, most_steps: int
+) -> Run[Problem]:
     """With a factor and its spectrum, if one is `asked` for or pays; otherwise without."""
     if not (asked or may_pay(context, problem)):
         return problem
@@ -254,11 +259,11 @@ def with_factor(context: Context, problem: Problem, f: Function, asked: bool, mo
     if not (asked or pays):
         # Proving definiteness may take far more steps than the quadrature.
         affordable = guess.setup_work / (PROVING_VECTORS * problem.operator.step_work())
-        problem = ends.checked(context, problem, f, False, min(math.ceil(affordable), most_steps))
+        problem = yield from ends.checked(context, problem, f, False, min(math.ceil(affordable), most_steps))
         if problem.spectrum is None or not problem.spectrum.is_open([f]) or affordable > most_steps:
             return problem
     try:
-        return _precise_enough(context, problem, f, demand, guess, most_steps)
+        return (yield from _precise_enough(context, problem, f, demand, guess, most_steps))
     except DoesNotFit:
         if asked:
             raise

@@ -16,6 +16,7 @@ from mpiprobe.functions import Function
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.options import FixedDistance
 from mpiprobe.planning import ends
+from mpiprobe.planning.runs import finished
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
 from mpiprobe.runtime.context import Context
@@ -32,7 +33,7 @@ def apriori_bound(context: Context, problem: Problem, f: Function, colorist: Col
     decay, dimensions = None, None
     if asked == "fit":
         column = columns.profile(
-            context, ends.checked(context, problem, f, True), f, 1, FITTED_COLUMN_ACCURACY
+            context, finished(ends.checked(context, problem, f, True)), f, 1, FITTED_COLUMN_ACCURACY
         )
         if (decay := bounds.fit_decay(column.peaks.tolist())) is None:
             raise InputError(

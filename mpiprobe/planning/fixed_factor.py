@@ -28,6 +28,7 @@ from mpiprobe.planning import ends, factoring
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.fixed_distance import NO_PRECONDITIONER, probe_once
 from mpiprobe.planning.incomplete_costs import Forecast
+from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import require_applicable
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
@@ -50,7 +51,7 @@ def _factored(context: Context, problem: Problem, coloring: Coloring) -> Problem
         context.notes.add("the earlier factor's pattern did not serve, so the estimate jumps to a new one's")
     demand = factoring.demand_for(context, problem, ERROR_A_ROOT * math.sqrt(problem.n))
     guess = Forecast.typical(problem.n, problem.matrix.nonzeros)
-    problem = factoring.factored(context, problem, LOG, demand, guess)
+    problem = finished(factoring.factored(context, problem, LOG, demand, guess))
     _kept[coloring] = problem.matrix.graph.order, cholesky.recurrence_of(context, problem).factor.structure
     return problem
 
@@ -78,7 +79,7 @@ class FixedFactorProbing:
         coloring = start.asked_coloring(context, start.colorist_for(context, problem.graph), goal.distance)
         with context.clock.timing("prepare"):
             problem = _factored(context, ends.from_entries(problem, [LOG]), options.coloring)
-            problem = cholesky.checked(context, problem, LOG, MOST_STEPS)
+            problem = finished(cholesky.checked(context, problem, LOG, MOST_STEPS))
         steps = goal.steps or DEFAULT_STEPS
         probing = probe_once(reduction, problem, coloring, Steps(steps, steps, [0.0]), False, None)
         estimate = replace(reduction.estimate(probing), sampling=np.array([np.inf]))

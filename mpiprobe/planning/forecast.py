@@ -22,10 +22,11 @@ from mpiprobe.options import Accuracy, FixedDistance
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max, all_sum
 from mpiprobe.planning.balance import balanced
-from mpiprobe.planning.costs import PILOT_STEPS, WORK_PER_SECOND
+from mpiprobe.planning.choice import direct_methods
+from mpiprobe.planning.costs import PILOT_STEPS, UNNOTICED_WORK, WORK_PER_SECOND
 from mpiprobe.planning.fixed_distance import apriori_bound
-from mpiprobe.planning.methods import UNNOTICED_WORK, direct_methods
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
+from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import prepare
 from mpiprobe.problem import Problem
 from mpiprobe.results import Report
@@ -91,7 +92,7 @@ def _direct_row(
     limit = max(seconds, ANALYSIS_SECONDS) * WORK_PER_SECOND * context.comm.size
     for method in direct_methods(reduction, problem)[:1]:
         with suppress(DoesNotFit):
-            method.cost(problem, limit)
+            method.cost(limit)
         seen = method.outlook
         return DirectRow(
             seconds=seen.work / WORK_PER_SECOND,
@@ -128,9 +129,9 @@ def plan(
     posed, known = problem, apriori_bound(context, problem, f, colorist)
     fixed = goal if isinstance(goal, FixedDistance) else None
     if isinstance(goal, Accuracy):
-        problem = prepare(context, problem, f, products, deflate=False, most_steps=2 * PILOT_STEPS)
+        problem = finished(prepare(context, problem, f, products, deflate=False, most_steps=2 * PILOT_STEPS))
         if target != "approx":
-            problem = balanced((Diagonal if products else Trace)(context, [f]), problem)
+            problem = finished(balanced((Diagonal if products else Trace)(context, [f]), problem))
         most = max(PILOT_STEPS, 2 * problem.operator.steps_seen)
         seen = columns.profile(context, problem, f, MEASURED_COLUMNS, min(goal.rtol or 1e-6, 1e-3), most)
         value = problem.offset + seen.trace if target == "trace" else seen.norm

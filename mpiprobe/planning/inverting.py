@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import LANES, MOST_STEPS
-from mpiprobe.errors import DoesNotFit, InputError, OutsideDomain
+from mpiprobe.errors import DoesNotFit, NotDefinite, OutsideDomain
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.functions import INV, LOG, Function
 from mpiprobe.incomplete import sampling
@@ -24,6 +24,7 @@ from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
 from mpiprobe.planning.factoring import COLORING_POWER, REFACTORING_GAIN, WELL_CONDITIONED, moments
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
 from mpiprobe.planning.moves import BAR
+from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.transforms import Transform
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
@@ -49,7 +50,7 @@ class Sample(Transform):
     name, label = "sample", "cholesky"
 
     def transformed(self, context: Context, problem: Problem, f: Function) -> Problem | None:
-        spectrum = ends.by_lanczos(context, problem, [LOG], False, closeness=CLOSE_ENDS).spectrum
+        spectrum = finished(ends.by_lanczos(context, problem, [LOG], False, closeness=CLOSE_ENDS)).spectrum
         assert spectrum is not None
         sampler = Sampler.around(spectrum.low, spectrum.high, self.bias)
         if spectrum.is_open([LOG]) or sampler.degree > sampling.MOST_DEGREE:
@@ -175,7 +176,7 @@ def _measured(
 
 def _for_samples(
     reduction: Reduction, plain: Problem, problem: Problem, task: _Task, allowed: Demand
-) -> Problem:
+) -> Run[Problem]:
     """With a sampler, if that beats solves; and first with a finer factor, if that pays.
 
     A factor shows how far the inverse reaches and what it misses of it, which the trial could only guess.
@@ -192,7 +193,7 @@ def _for_samples(
         ):
             break
         try:
-            problem = factoring.resolved(context, plain, INV, LOG, demand, known, MOST_STEPS)
+            problem = yield from factoring.resolved(context, plain, INV, LOG, demand, known, MOST_STEPS)
         except (DoesNotFit, cholesky.Unresolved):
             break
         before, (demand, known) = demand.probing_work(known), _measured(context, problem, demand)
@@ -207,7 +208,7 @@ def _for_samples(
     return Sample(demand.bias).apply(context, problem, INV)
 
 
-def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps: int) -> Problem | None:
+def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps: int) -> Run[Problem | None]:
     """With a factor and its spectrum, if one is `asked` for or pays."""
     context = reduction.context
     if not (asked or factoring.may_pay(context, problem)):
@@ -216,7 +217,7 @@ def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps:
         task, demand, guess, pays = _trial(reduction, problem)
         if not (asked or pays):
             return None
-        factored = factoring.resolved(context, problem, INV, LOG, demand, guess, most_steps)
+        factored = yield from factoring.resolved(context, problem, INV, LOG, demand, guess, most_steps)
     except DoesNotFit:
         if asked:
             raise
@@ -226,9 +227,11 @@ def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps:
         if asked and isinstance(error, cholesky.Unresolved):
             raise
         if asked:
-            raise InputError(
+            raise NotDefinite(
                 "the preconditioner cholesky needs a positive definite matrix, and this one is indefinite or "
                 "singular to working precision; leave the option out"
             ) from None
         return None
-    return _for_samples(reduction, problem, factored, task, demand) if task.may_sample else factored
+    if not task.may_sample:
+        return factored
+    return (yield from _for_samples(reduction, problem, factored, task, demand))

@@ -1,45 +1,50 @@
-"""What every method is."""
+"""What every direct method is, and when its result will do."""
 
 import math
-from typing import Protocol, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError
 from mpiprobe.planning.exact_costs import Outlook
-from mpiprobe.problem import Problem
-from mpiprobe.results import Solution
 
 ZERO_ERROR = 1e-12  # of the size before cancellation: a value under this is zero to rounding
 T_co = TypeVar("T_co", covariant=True)
 
 
-class Method(Protocol):
-    """A way to compute the quantities of the reduction that it was made for. Calls are collective."""
+class Forecaster(Protocol):
+    """What a direct method would take. After `work`, the `outlook` has the figures."""
 
-    def cost(self, problem: Problem) -> float:
-        """The forecast work, in the units of planning/costs.py; infinite if the method would not fit."""
+    outlook: Outlook
 
-    def solve(self, problem: Problem) -> Solution: ...
+    def work(self, limit: float = math.inf) -> float:
+        """Return the work of one core. It is infinite if it would not fit, or clearly exceeds `limit`."""
 
 
-class DirectMethod(Protocol[T_co]):
-    """A method that is exact up to rounding. After `cost`, its `outlook` says what it would take."""
+@dataclass(frozen=True)
+class DirectMethod(Generic[T_co]):
+    """An exact factor, which leaves nothing to probe. Calls are collective, and `ranks` counts the ranks.
+
+    `solve` makes the factor and reads the result from it. It raises Declined, on every rank, if the method
+    turns out not to apply.
+    """
+
+    forecaster: Forecaster
+    solve: Callable[[], T_co]
+    ranks: int
+    only_if_asked: bool = False
 
     @property
-    def outlook(self) -> Outlook: ...
+    def outlook(self) -> Outlook:
+        return self.forecaster.outlook
 
-    def cost(self, problem: Problem, limit: float = math.inf) -> float:
-        """As in Method; but it may be infinite if learning it is not worthwhile against `limit`."""
-
-    def solve(self, problem: Problem) -> T_co:
-        """Raises Declined, on every rank, if it turns out not to apply."""
-
-
-class Declined(InputError):
-    """This method cannot give the result, though another may."""
+    def cost(self, limit: float = math.inf) -> float:
+        """Return the forecast in the units of probing, which counts the ranks that would wait."""
+        work = self.forecaster.work(limit / self.ranks)
+        return math.inf if self.only_if_asked else work * self.ranks
 
 
 def rounded(value: Array, error: Array, size: Array) -> Estimate:

@@ -18,6 +18,7 @@ from mpiprobe.krylov.preconditioned import PreconditionedEngine, PreconditionedR
 from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.collective import all_max, all_norm
 from mpiprobe.planning import ends
+from mpiprobe.planning.runs import Run
 from mpiprobe.planning.transforms import Transform
 from mpiprobe.problem import Problem, Stretch
 from mpiprobe.runtime.context import Context
@@ -75,13 +76,13 @@ def recurrence_of(context: Context, problem: Problem) -> PreconditionedRecurrenc
     return recurrence
 
 
-def checked(context: Context, problem: Problem, f: Function, most_steps: int) -> Problem:
+def checked(context: Context, problem: Problem, f: Function, most_steps: int) -> Run[Problem]:
     """With the spectrum of B, unless A is indefinite or singular, which a factor does not rule out.
 
     B has the inertia of A, but may magnify its rounding. Since λ_min(A) ≥ λ_min(B)/‖G‖², a large enough
     λ_min(B) settles the matter. Otherwise inverse iteration looks for a vector that shows A to be singular.
     """
-    problem = ends.by_lanczos(context, problem, [f], False, most_steps)
+    problem = yield from ends.by_lanczos(context, problem, [f], False, most_steps)
     spectrum, recurrence, norm = problem.spectrum, recurrence_of(context, problem), problem.matrix.norm
     assert spectrum is not None
     reach = norm * recurrence.factor.measures.norm_squared

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import MOST_STEPS
-from mpiprobe.errors import InputError, OutsideDomain
+from mpiprobe.errors import InputError, OutsideDomain, Singular
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.factors.diagonal import Equilibrate, Normalize, Scale
 from mpiprobe.factors.fsai import Fsai
@@ -25,6 +25,7 @@ from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.balance import balanced
 from mpiprobe.planning.inverting import Sample
 from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.transforms import Transform
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
@@ -84,17 +85,17 @@ def require_applicable(asked: str, problem: Problem, f: Function, may_factor: bo
         raise InputError(f"the preconditioner {asked} needs {needs}; leave the option out")
 
 
-def _preconditioned(context: Context, problem: Problem, most_steps: int) -> Problem:
+def _preconditioned(context: Context, problem: Problem, most_steps: int) -> Run[Problem]:
     """For a log-determinant, with the preconditioner that was asked for or that pays."""
     asked = context.options.preconditioner
     if asked == "fsai":
         problem = Fsai().apply(context, problem, LOG)
     elif asked in ("auto", "cholesky") and factoring.applies(problem):
-        problem = factoring.with_factor(context, problem, LOG, asked == "cholesky", most_steps)
+        problem = yield from factoring.with_factor(context, problem, LOG, asked == "cholesky", most_steps)
     spectrum = problem.spectrum
     assert spectrum is not None
     settled = problem.operator.entries is None or (spectrum.steps and spectrum.verdict(LOG) == "clear")
-    return problem if settled else ends.checked(context, problem, LOG, False, most_steps)
+    return problem if settled else (yield from ends.checked(context, problem, LOG, False, most_steps))
 
 
 def prepare(
@@ -105,7 +106,7 @@ def prepare(
     deflate: bool,
     most_steps: int = MOST_STEPS,
     reduction: Reduction | None = None,
-) -> Problem:
+) -> Run[Problem]:
     """The problem to probe in place of this one, with its spectrum: as a checkpoint has it, or a new one.
 
     The search for the spectrum takes at most `most_steps` steps. Given the `reduction`, an inverse may get
@@ -115,12 +116,13 @@ def prepare(
     inverting_for = reduction if f.kind == "inverse" and asked in ("auto", "cholesky") else None
     require_applicable(asked, problem, f, determinant or inverting_for is not None)
     if not problem.matrix.hermitian:
-        return problem if reduction is None else balanced(reduction, problem)
+        return problem if reduction is None else (yield from balanced(reduction, problem))
     problem = ends.from_entries(problem, [f])
     if (stored := context.checkpoint.stored) is not None:
         return _restored(context, problem, f, stored)
     if isinstance(problem.operator, ProjectedEngine) and not problem.operator.null.is_complete:
-        ends.checked(context, problem, INV, products, most_steps)  # f may be defined at an eigenvalue of zero
+        # f may be defined at an eigenvalue of zero, and would not show a missing null vector.
+        yield from ends.checked(context, problem, INV, products, most_steps)
     posed = problem.matrix
     if asked != "none" and (determinant or f.kind == "inverse"):
         problem = Scale().apply(context, problem, f)
@@ -128,18 +130,20 @@ def prepare(
         problem = Equilibrate().apply(context, problem, f)
     try:
         if determinant:
-            return _preconditioned(context, problem, most_steps)
+            return (yield from _preconditioned(context, problem, most_steps))
         if inverting_for is not None and factoring.applies(problem):
-            factored = inverting.with_factor(inverting_for, problem, asked == "cholesky", most_steps)
+            factored = yield from inverting.with_factor(
+                inverting_for, problem, asked == "cholesky", most_steps
+            )
             if factored is not None:
                 return factored
-        problem = ends.checked(context, problem, f, products, most_steps)
+        problem = yield from ends.checked(context, problem, f, products, most_steps)
     except OutsideDomain:
         if f.offset or not is_dominant(posed):
             raise
         # Rounding can make such a matrix look indefinite, above all in a preconditioner's products.
         sizes = abs(posed.rows.csr.data)
-        raise OutsideDomain(
+        raise Singular(
             f"the matrix is singular to working precision, so {f.name} cannot be computed: its diagonal "
             f"dominates by too little, with entries from {all_min(context.comm, sizes):.1e} to "
             f"{all_max(context.comm, sizes):.1e} in size; a shift, or a narrower range of entries, may help"
@@ -160,9 +164,9 @@ def _restored(context: Context, problem: Problem, f: Function, stored: Snapshot)
         problem = TRANSFORMS[step.name](*step.parameters).apply(context, problem, f)
         if step.name == problem.preconditioner == Cholesky.name:
             known = stored.spectrum if stored.is_of(problem) else problem.spectrum
-            problem = cholesky.checked(context, replace(problem, spectrum=known), LOG, MOST_STEPS)
+            problem = finished(cholesky.checked(context, replace(problem, spectrum=known), LOG, MOST_STEPS))
     if problem.preconditioner == Cholesky.label:
         return problem
     if stored.is_of(problem):
         return replace(problem, spectrum=stored.spectrum)
-    return ends.checked(context, problem, f, False)
+    return finished(ends.checked(context, problem, f, False))

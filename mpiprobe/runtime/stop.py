@@ -1,6 +1,4 @@
-"""When a run saves and when it stops: for a signal, a stop file, the time limit, or a faster method."""
-
-from collections.abc import Callable
+"""When a run saves and when it stops: for a signal, a stop file, or the time limit."""
 
 import numpy as np
 
@@ -19,12 +17,6 @@ class StopPolicy:
 
     def __init__(self, comm: Comm, clock: Clock, checkpoint: Checkpointer) -> None:
         self._comm, self._clock, self._checkpoint = comm, clock, checkpoint
-        self.rival: Callable[[float], None] | None = None
-
-    def expect(self, work: float) -> None:
-        """Probing foresees so much more work. A rival that needs less ends it here, by an exception."""
-        if self.rival is not None:
-            self.rival(self._comm.bcast(work))
 
     def must_stop(self) -> bool:
         """Not collective."""

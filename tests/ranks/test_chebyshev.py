@@ -252,9 +252,8 @@ def test_a_value_that_fails_late_spares_the_others(monkeypatch):
 
 @pytest.mark.ranks(2)
 def test_a_direct_method_takes_over_where_arnoldi_strays(monkeypatch):
-    monkeypatch.setattr("mpiprobe.planning.methods.UNNOTICED_WORK", 0)
-    monkeypatch.setattr("mpiprobe.planning.methods.BEYOND_PILOT", 0)
-    monkeypatch.setattr("mpiprobe.planning.methods.CLOSE_CALL", 1e-9)
+    monkeypatch.setattr("mpiprobe.planning.choice.UNNOTICED_WORK", 0)
+    monkeypatch.setattr("mpiprobe.planning.choice.CLOSE_CALL", 1e-9)
     monkeypatch.setattr("mpiprobe.krylov.mfn.MfnEngine.most_steps", 2)
     dense = far_from_normal(np.linspace(1, 2, 6), 4)
     with pytest.raises(mp.InputError, match="Ritz value"):
