@@ -94,16 +94,23 @@ def threads(count: int | None) -> Iterator[None]:
     """So many threads for CHOLMOD's BLAS, if that is OpenBLAS; None leaves their number as it is."""
     found = library()
     with ExitStack() as undo:
+
+        def change(setting: str, value: int) -> None:
+            if (setter := getattr(found, setting.format("set"), None)) is not None:
+                undo.callback(setter, getattr(found, setting.format("get"))())
+                setter(value)
+
         if hasattr(found, "openblas_get_parallel"):
+            if found.openblas_get_parallel() != OPENBLAS_OPENMP:
+                # CHOLMOD starts four OpenMP threads whatever it is told, and they spin on the BLAS's cores.
+                change("omp_{}_max_active_levels", 0)
+            elif count is not None:
+                # This build waits forever for a thread that OpenMP does not grant.
+                count = min(count, found.omp_get_thread_limit()) if found.omp_get_max_active_levels() else 1
+                change("omp_{}_dynamic", 0)
+                change("omp_{}_num_threads", count)
             if count is not None:
-                undo.callback(found.openblas_set_num_threads, found.openblas_get_num_threads())
-                found.openblas_set_num_threads(count)
-            # CHOLMOD starts four OpenMP threads whatever it is told, and they spin on the cores of the BLAS.
-            if found.openblas_get_parallel() != OPENBLAS_OPENMP and hasattr(
-                found, "omp_get_max_active_levels"
-            ):
-                undo.callback(found.omp_set_max_active_levels, found.omp_get_max_active_levels())
-                found.omp_set_max_active_levels(0)
+                change("openblas_{}_num_threads", count)
         yield
 
 
