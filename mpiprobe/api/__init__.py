@@ -5,7 +5,7 @@ the matrix unchanged. Each raises InputError, on every rank, for a matrix or an 
 """
 
 from mpiprobe.api.estimates import approx, diag, logdet, trace
-from mpiprobe.api.factor import Factor, factor
+from mpiprobe.api.kept import Factor, factor
 from mpiprobe.api.models import fit, logdet_gradient, sample, sweep
 from mpiprobe.api.preparing import color, load, plan
 from mpiprobe.coloring.result import Coloring

@@ -33,6 +33,9 @@ preconditioner : {"auto", "none", "diagonal", "fsai", "cholesky"}, default "auto
 nullspace : "constant", array, list of Vecs, or file, optional
     Leave out the zero eigenvalues of a singular matrix, so that the inverse is the pseudo-inverse. Give
     "constant" for a graph Laplacian, or else vectors that span the null space. See docs/singular.md.
+constraints : matrix or file, optional
+    A dense or sparse k × n matrix C, for the Gaussian given Cx = 0. With an orthonormal basis N of those x,
+    the log-determinant is that of NᵀAN, and N(NᵀAN)⁻¹Nᵀ takes the place of the inverse.
 steps : int, optional
     At a fixed distance, the Krylov steps for each vector. By default this is the distance plus one.
 signs : bool, default False

@@ -19,7 +19,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import IO, Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -87,7 +87,8 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _require_possible(arguments: dict[str, Any], ranks: int) -> None:
+def require_room(ranks: int) -> None:
+    """Refuse to start a job from within one, or one that this machine cannot hold."""
     if MPI.COMM_WORLD.size > 1:
         raise InputError(
             f"ranks={ranks} starts new processes, and this program already runs on {MPI.COMM_WORLD.size} "
@@ -95,6 +96,10 @@ def _require_possible(arguments: dict[str, Any], ranks: int) -> None:
         )
     if ranks > MOST_RANKS_A_CORE * _cores():
         raise InputError(f"ranks={ranks} is far more than the {_cores()} core(s) that this process may use")
+
+
+def _require_possible(arguments: dict[str, Any], ranks: int) -> None:
+    require_room(ranks)
     is_fixed = all(arguments.get(name) is None for name in ("rtol", "atol", "entry_rtol"))
     has_factor = arguments.get("preconditioner") == "cholesky"
     if is_fixed and has_factor and isinstance(arguments.get("coloring"), Coloring):
@@ -119,7 +124,7 @@ def _whole(matrix: Any) -> Csr:
     return petsc.to_rows(matrix, petsc.comm_of(matrix)).csr
 
 
-def _portable(value: Any) -> Any:
+def portable(value: Any) -> Any:
     """With arrays in place of PETSc's objects, which cannot be pickled."""
     if isinstance(value, list | tuple) and value and all(map(petsc.is_vec, value)):
         return [petsc.own_values(vector) for vector in value]
@@ -157,22 +162,22 @@ def _deal(arguments: dict[str, Any], ranks: int, folder: Path) -> None:
         _write(folder / f"rows-{rank}", own)
 
 
-def _start(ranks: int, folder: Path) -> subprocess.Popen[bytes]:
+def start_job(ranks: int, module: str, path: str, log: IO[bytes]) -> subprocess.Popen[bytes]:
+    """Run `python -m module RANKS PATH` on each rank, with their messages going to `log`."""
     # An environment that brings its own MPI keeps the launcher beside Python.
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", os.defpath)])
-    if not (mpiexec := shutil.which("mpiexec", path=path) or shutil.which("mpirun", path=path)):
+    places = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", os.defpath)])
+    if not (mpiexec := shutil.which("mpiexec", path=places) or shutil.which("mpirun", path=places)):
         raise InputError(f"ranks={ranks} needs the mpiexec of mpi4py's MPI, and there is none on the PATH")
     environment = for_local_job(os.environ, ranks > _cores())
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))  # the caller's own modules
-    words = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpiprobe.api.worker", str(ranks), str(folder)]
-    with (folder / "log").open("wb") as log:
-        # In a session of its own, the job hears of Ctrl-C only from us.
-        return subprocess.Popen(
-            words, env=environment, stdin=subprocess.PIPE, stderr=log, bufsize=0, start_new_session=True
-        )
+    words = [mpiexec, "-n", str(ranks), sys.executable, "-m", module, str(ranks), path]
+    # In a session of its own, the job hears of Ctrl-C only from us.
+    return subprocess.Popen(
+        words, env=environment, stdin=subprocess.PIPE, stderr=log, bufsize=0, start_new_session=True
+    )
 
 
-def _end(job: subprocess.Popen[bytes]) -> None:
+def end_job(job: subprocess.Popen[bytes]) -> None:
     job.terminate()
     with suppress(subprocess.TimeoutExpired):
         job.wait(PATIENCE_SECONDS)
@@ -211,14 +216,19 @@ def _joined(answers: Sequence[Answer]) -> Any:
     return result
 
 
+def ended(ranks: int, status: int | None, log: bytes) -> RuntimeError:
+    """Return the error for a job that has ended without an answer."""
+    cause = "; a rank was killed, perhaps for lack of memory" if status in (9, 137) else ""
+    lines = log.decode(errors="replace").strip().splitlines()[-LOG_LINES:]
+    return RuntimeError("\n".join([f"the job of {ranks} ranks ended with status {status}{cause}", *lines]))
+
+
 def _collect(ranks: int, folder: Path, status: int) -> Any:
     if (failure := next(folder.glob("error-*"), None)) is not None:
         raise pickle.loads(failure.read_bytes())
     paths = [folder / f"answer-{rank}" for rank in range(ranks)]
     if not all(path.exists() for path in paths):
-        log = (folder / "log").read_text(errors="replace").strip().splitlines()[-LOG_LINES:]
-        cause = "; a rank was killed, perhaps for lack of memory" if status in (9, 137) else ""
-        raise RuntimeError("\n".join([f"the job of {ranks} ranks ended with status {status}{cause}", *log]))
+        raise ended(ranks, status, (folder / "log").read_bytes())
     answers = [pickle.loads(path.read_bytes()) for path in paths]
     for message, category in answers[0].warnings:
         warn_caller(message, category)
@@ -236,7 +246,7 @@ def _call(function: str, arguments: dict[str, Any], ranks: int) -> Any:
         try:
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="mpiprobe-")))
             _deal(arguments, ranks, folder)
-            shared = {name: _portable(value) for name, value in arguments.items()}
+            shared = {name: portable(value) for name, value in arguments.items()}
             _write(folder / "request", Request(function, shared, began, progress is not None))
             (folder / "progress").touch()
         except OSError as error:
@@ -248,7 +258,8 @@ def _call(function: str, arguments: dict[str, Any], ranks: int) -> Any:
         cleanup.callback(os.close, lock := os.open(folder, os.O_RDONLY))
         with suppress(OSError):  # some file systems have no locks
             fcntl.flock(lock, fcntl.LOCK_EX)  # this tells the job that its caller lives
-        job = _start(ranks, folder)
-        cleanup.callback(_end, job)
+        with (folder / "log").open("wb") as log:
+            job = start_job(ranks, "mpiprobe.api.worker", str(folder), log)
+        cleanup.callback(end_job, job)
         _watch(job, folder, progress, stop)
         return _collect(ranks, folder, job.returncode)

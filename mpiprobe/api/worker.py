@@ -70,13 +70,24 @@ def _serve(folder: Path, rank: int) -> Answer:
     return replace(answer, warnings=[(str(warning.message), warning.category) for warning in caught])
 
 
+def wrong_launcher() -> InputError:
+    """Return the error of a process that finds itself alone in its MPI world."""
+    library = launcher.mpi_name(MPI.Get_library_version())
+    advice = "put the mpiexec of that MPI first on the PATH"
+    return InputError(f"mpi4py uses {library}, which this mpiexec does not serve; {advice}")
+
+
+def unforeseen(error: Exception) -> Exception:
+    """Return what the caller raises for the `error` that is being handled."""
+    kind = MemoryError if isinstance(error, MemoryError) else RuntimeError
+    return kind(f"rank {MPI.COMM_WORLD.rank} failed\n{traceback.format_exc()}")
+
+
 def main(ranks: int, folder: Path) -> None:
     world = MPI.COMM_WORLD
     failure = folder / f"error-{world.rank}"
     if world.size != ranks:
-        library = launcher.mpi_name(MPI.Get_library_version())
-        advice = "put the mpiexec of that MPI first on the PATH"
-        _publish(failure, InputError(f"mpi4py uses {library}, which this mpiexec does not serve; {advice}"))
+        _publish(failure, wrong_launcher())
         return
     with signals.listening() as listener:
         if world.rank == 0:
@@ -86,8 +97,7 @@ def main(ranks: int, folder: Path) -> None:
         except (InputError, Stopped) as error:  # every rank has raised it
             _publish(failure, error)
         except Exception as error:
-            kind = MemoryError if isinstance(error, MemoryError) else RuntimeError
-            _publish(failure, kind(f"rank {world.rank} failed\n{traceback.format_exc()}"))
+            _publish(failure, unforeseen(error))
             world.Abort(1)
 
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
-from mpiprobe.io import reading
+from mpiprobe.io import copies, reading
 from mpiprobe.io.entries import Loaded
 from mpiprobe.io.labels import is_text
 from mpiprobe.io.source import Reading
+from mpiprobe.io.vectors import is_matrix_file, own_columns
 from mpiprobe.operators.stored import require_finite
 from mpiprobe.parallel import petsc
-from mpiprobe.parallel.collective import all_any, all_min, fail_together
+from mpiprobe.parallel.collective import all_any, all_min, fail_together, on_root
 from mpiprobe.parallel.exchange import even_starts
 from mpiprobe.parallel.rows import Rows
 
@@ -85,3 +86,24 @@ def combinations(layout: Rows, given: Any) -> Rows:
     if rows.is_complex or not rows.nonzeros:
         raise InputError(f"the combinations {'must be real' if rows.is_complex else 'are all zero'}")
     return rows
+
+
+def constraints(layout: Rows, given: Any) -> Array:
+    """Return this rank's rows of Cᵀ, from anything that holds vectors or a matrix C."""
+    comm, is_path = layout.comm, isinstance(given, str | os.PathLike)
+    if is_path:
+        copies.is_there(comm, given)
+    if not (petsc.is_mat(given) or (is_path and on_root(comm, lambda: is_matrix_file(given)))):
+        return own_columns(layout, given, "constraint", real=True)
+    rows = _loaded(layout, given, "the constraints").rows
+    if rows.csr.shape[1] != layout.n:
+        raise InputError(
+            f"the constraints are {rows.n} x {rows.csr.shape[1]}, and need a column for each of the "
+            f"{layout.n} rows of A"
+        )
+    require_finite(rows, "the matrix of constraints")
+    if (rows := rows.without_zeros()).is_complex:
+        raise InputError("the constraints must be real")
+    listed = rows.csr.tocoo()
+    entries = listed.col.astype(np.int64), listed.row.astype(np.int64) + rows.first, listed.data
+    return Rows.from_entries(comm, layout.starts, rows.n, *entries).csr.toarray()

@@ -73,7 +73,7 @@ def _from_vector(rows: Rows, vector: Any, noun: str) -> Array:
     return Halo(rows.comm, starts, rows.ids).gather(vector.getArray(readonly=True))
 
 
-def _is_matrix_file(path: str | os.PathLike[str]) -> bool:
+def is_matrix_file(path: str | os.PathLike[str]) -> bool:
     source = Source(path)
     kind = recognizing.marked(source)
     return kind in ("npz", "matlab", "octave", "r", "matrix-market") and not source.head.startswith(
@@ -95,7 +95,7 @@ def own_columns(rows: Rows, given: Any, noun: str, real: bool = False) -> Array:
         own = np.column_stack([_from_vector(rows, item, noun) for item in listed])
     elif isinstance(given, str | os.PathLike):
         copies.is_there(rows.comm, given)
-        if on_root(rows.comm, lambda: _is_matrix_file(given)):
+        if on_root(rows.comm, lambda: is_matrix_file(given)):
             own = _from_matrix_file(rows, given, noun)
     with copies.one_file(rows.comm, given if own is None else None), fail_together(rows.comm):
         own = _own_part(rows, given, noun) if own is None else own

@@ -1,5 +1,6 @@
 """What an exact factor, an incomplete one, and the constraints around either have in common."""
 
+import sys
 from typing import Protocol
 
 import numpy as np
@@ -96,4 +97,4 @@ def white_noise(seed: int, ids: Array, count: int, part: int = 0) -> Array:
 def relative_residuals(comm: Comm, residual: Array, block: Array) -> Array:
     """Return ‖r‖/‖b‖ for each column, or 0 where both are zero."""
     squares = all_sum(comm, [np.einsum("ij,ij->j", part, part) for part in (residual, block)])
-    return np.sqrt(squares[0] / np.maximum(squares[1], np.finfo(float).tiny))
+    return np.sqrt(squares[0] / np.maximum(squares[1], sys.float_info.min))

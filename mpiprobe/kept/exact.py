@@ -8,22 +8,26 @@ import numpy as np
 from mpiprobe.accuracy import entries
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array, Comm
-from mpiprobe.errors import OutsideDomain
-from mpiprobe.factors import cholmod
+from mpiprobe.errors import DoesNotFit, OutsideDomain
 from mpiprobe.factors.node import Node
 from mpiprobe.factors.rounding import ROUNDING
 from mpiprobe.kept.backend import relative_residuals, white_noise
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.whole import Whole
+from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_norm, all_sum
 from mpiprobe.parallel.exchange import starts_of, swap
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.results import ProbingSummary
+from mpiprobe.units import show_bytes
 
 T = TypeVar("T")
 REFINEMENTS = 2  # more never helped, since the residual is itself computed in working precision
 FAILURES = {
-    "indefinite": "the matrix is not positive definite",
+    "indefinite": (
+        "the matrix is not positive definite; if it is only singular and you know its null space, give "
+        "that as --nullspace"
+    ),
     "singular": (
         "the matrix is singular to working precision, and so not positive definite; if you know its null "
         "space, give it as --nullspace"
@@ -37,10 +41,11 @@ class _Funnel:
     def __init__(self, comm: Comm, starts: Array) -> None:
         self._comm, counts = comm, np.diff(starts)
         self._own = np.where(np.arange(comm.size) == 0, counts[comm.rank], 0)
+        self._is_alone = comm.size == 1
         self._all = counts * (comm.rank == 0)
 
     def gather(self, own: Array) -> Array:
-        return swap(self._comm, own, self._own, self._all)
+        return own if self._is_alone else swap(self._comm, own, self._own, self._all)
 
     def scatter(self, whole: Array | None, *shape: int) -> Array:
         return swap(self._comm, np.empty((0, *shape)) if whole is None else whole, self._all, self._own)
@@ -67,21 +72,34 @@ class Exact:
         self.forecast, self.library = self._share(lambda: (self._whole.forecast, self._whole.library))
         self.nonzeros = int(self.forecast.fill)
         self._inverse: Array | None = None
+        self._has_room = self.forecast.bytes <= memory.NEGLIGIBLE
+
+    def _require_room(self) -> None:
+        if self.forecast.bytes > (room := self._node.room()):
+            raise DoesNotFit(
+                f"the exact factor and its inverse need about {show_bytes(self.forecast.bytes)} of memory, "
+                f"and {show_bytes(room)} is free; try --method probing"
+            )
+        self._has_room = True
 
     def _run(self, step: Callable[[], T]) -> T | None:
         if self._comm.size > 1:
             return self._node.run(step)
-        with cholmod.threads(None):
+        try:
             return step()
+        except MemoryError:
+            raise DoesNotFit("the exact factor ran out of memory; try --method probing") from None
 
     def _share(self, step: Callable[[], T]) -> T:
         found: Any = self._run(step)
         return found if self._comm.size == 1 else self._comm.bcast(found)
 
     def __str__(self) -> str:
-        return f"  factor   exact, by {self.library}, {self.nonzeros:,} nonzeros"
+        return f"  factor   exact, with {self.nonzeros:,} nonzeros"
 
     def refactor(self, values: Array) -> None:
+        if not self._has_room:
+            self._require_room()
         self._values, self._inverse = values, None
         whole = self._entries.gather(values)
         found = self._share(lambda: self._whole.factor(whole))

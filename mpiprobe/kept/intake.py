@@ -1,5 +1,6 @@
 """Turning the caller's matrices into values on the kept pattern. All calls are collective."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 
 from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import InputError
+from mpiprobe.functions import EPSILON
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.stored import Structure, taken_apart
 from mpiprobe.operators.stored import require_finite, require_square
@@ -111,7 +113,7 @@ class Intake:
         self._routes.append(route)
         # The first is that of the matrix that the factor was made from, which is likely to come again.
         while (
-            sum(max(np.prod(r.structure.data_shape), self.pattern.n) for r in self._routes[1:-1])
+            sum(max(math.prod(r.structure.data_shape), self.pattern.n) for r in self._routes[1:-1])
             > REMEMBERED * size
         ):
             del self._routes[1]
@@ -152,7 +154,7 @@ class Intake:
         mirrored = self.pattern.mirrored(values)
         if must_be_symmetric:
             kind = matrix.data.dtype if matrix.data.dtype.kind == "f" else float
-            self._require_symmetric(values, mirrored, max(np.finfo(kind).eps, np.finfo(float).eps))
+            self._require_symmetric(values, mirrored, max(float(np.finfo(kind).eps), EPSILON))
         return 0.5 * values + 0.5 * mirrored, route.structure
 
     def _require_symmetric(self, values: Array, mirrored: Array, rounding: float) -> None:

@@ -2,7 +2,8 @@
 
 import math
 import time
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from mpiprobe.aliases import Array
 from mpiprobe.errors import AccuracyWarning, InputError
 from mpiprobe.kept.backend import Backend, Breakdown
 from mpiprobe.kept.choice import Settings, planned
+from mpiprobe.kept.constrained import Constrained, anchored
 from mpiprobe.kept.pattern import Pattern
+from mpiprobe.kept.subspace import Restriction, subspace_of
+from mpiprobe.kept.variances import with_solved
 from mpiprobe.models.gradient import Gradient
 from mpiprobe.options import Progress
 from mpiprobe.parallel import memory
@@ -23,38 +27,63 @@ from mpiprobe.runtime.context import versions
 from mpiprobe.runtime.notes import Notes, warn_caller
 
 ERROR_GROWTH = 10  # a plan is kept until its error is this many times what was asked
+MEMORY_SECONDS = 0.01  # reading the peak more often would slow a small evaluation down
+
+
+@dataclass(frozen=True)
+class State:
+    """The `method` of the plan, the number of `plans` so far, and the `text` that describes them."""
+
+    method: str
+    plans: int
+    text: str
 
 
 class Series:
     """It takes and gives this rank's rows, and values on its pattern. All calls are collective."""
 
-    def __init__(self, settings: Settings, progress: Progress | None) -> None:
+    def __init__(self, settings: Settings, restriction: Restriction, progress: Progress | None) -> None:
         self._settings, self._notes, self._versions = settings, Notes(progress), versions()
+        self._restriction = restriction
         self._plan: Backend | None = None
         self._is_factored = self._is_fresh = False
-        self._plans, self._counted = 0, 0
+        self._counted, self._peak, self._peak_time = 0, 0, -math.inf
+        self.state = State("", 0, "")
+        if restriction.is_single:
+            self._notes.add(
+                "the matrix is given in single precision; the error leaves out the rounding of its entries"
+            )
 
-    def state(self) -> tuple[str, int, str]:
-        """Return the method, the number of plans, and the lines that describe the plan. Not collective."""
-        assert self._plan is not None
-        return self._plan.method, self._plans, str(self._plan)
+    def _planned(self, pattern: Pattern, values: Array) -> Backend:
+        if self._plan is None:
+            self._subspace = subspace_of(pattern.matrix(values), self._restriction)
+        if (subspace := self._subspace) is None:
+            return planned(pattern, values, self._settings, self._notes)
+        with ExitStack() as undo:
+            inner = planned(pattern, anchored(pattern, subspace, values), self._settings, self._notes)
+            undo.callback(inner.close)
+            plan = Constrained(inner, pattern, subspace, values)
+            undo.pop_all()
+        return plan
 
-    def _replan(self, pattern: Pattern, values: Array, reason: str | None) -> None:
+    def _replan(self, pattern: Pattern, values: Array, reason: str) -> None:
         """The old plan stays if the new one cannot be made."""
-        plan = planned(pattern, values, self._settings, self._notes)
+        plan = self._planned(pattern, values)
+        self._planned_error = float(plan.logdet().error[0])
         if self._plan is not None:
             self._plan.close()
-        self._plan, self._pattern, self._is_fresh = plan, pattern, True
-        self._plans, self._counted = self._plans + 1, 0
-        self._planned_error = float(plan.logdet().error[0])
-        if reason:
             self._notes.add(f"the factor was planned anew, since {reason}")
+        self._plan, self._pattern, self._is_fresh, self._counted = plan, pattern, True, 0
+        plans, ranks = self.state.plans + 1, pattern.comm.size
+        heading = f"Factor of a {pattern.n:,} x {pattern.n:,} matrix with {pattern.nonzeros:,} nonzeros"
+        ending = f"  plans    {plans:,}, on {ranks:,} rank{'s' * (ranks > 1)}"
+        self.state = State(plan.method, plans, f"{heading}\n{plan}\n{ending}")
 
     def refactor(self, values: Array, replan: bool | None, pattern: Pattern | None = None) -> None:
         """Factor `values`, which are on a new `pattern` if one is given."""
         began, self._is_factored, self._is_fresh = time.perf_counter(), False, False
         if pattern is not None:
-            self._replan(pattern, values, self._plan and "an entry fell outside its pattern")
+            self._replan(pattern, values, "an entry fell outside its pattern")
         elif replan:
             self._replan(self._pattern, values, "that was asked for")
         else:
@@ -98,7 +127,9 @@ class Series:
     def _report(self, plan: Backend, function: str, began: float, converged: bool | None) -> dict[str, Any]:
         """Return the fields of a Report. Its notes and products are those since the last one."""
         pattern, taken = self._pattern, time.perf_counter() - began
-        costs = taken, self._factor_seconds, memory.peak_bytes()
+        if began > self._peak_time + MEMORY_SECONDS or taken > MEMORY_SECONDS:
+            self._peak, self._peak_time = memory.peak_bytes(), began
+        costs = taken, self._factor_seconds, self._peak
         if pattern.comm.size > 1:
             costs = np.max(pattern.comm.allgather(costs), axis=0).tolist()
         seconds = {
@@ -187,6 +218,8 @@ class Series:
         """Return a result without its vectors, and this rank's variances and their errors."""
         began, plan = time.perf_counter(), self._factored()
         estimate = plan.variances(entry_rtol, combinations, 0.0)
+        if len(exact) and plan.method != "direct":
+            estimate = with_solved(plan, self._pattern, estimate, combinations, exact)
         assert estimate.vector is not None and estimate.entry_errors is not None
         each = float(estimate.error[-1])
         if not each <= entry_rtol:
@@ -200,3 +233,5 @@ class Series:
     def close(self) -> None:
         if self._plan is not None:
             self._plan.close()
+            del self._pattern, self._subspace
+        self._plan, self._values = None, np.empty(0)

@@ -35,7 +35,7 @@ SOUND_PIVOT = 1e-4  # of the largest, squared; among these, the weight of a row 
 TIE_BREAK = 1e-3  # far above rounding, so that the ranks do not decide between rows that are alike
 
 
-def _weights(matrix: Matrix) -> Array:
+def row_weights(matrix: Matrix) -> Array:
     """The more a row weighs, the less does grounding it leave of a small eigenvalue."""
     sums = np.abs(matrix.diagonal) + matrix.radii
     return np.where(sums > 0, sums, matrix.norm or 1.0) * (
@@ -55,7 +55,7 @@ def _best_of_components(rows: Rows, null: NullSpace, scores: Array) -> tuple[Arr
     return chosen, float(all_sum(rows.comm, np.log(null.leverages[chosen]).sum()))
 
 
-def _pivot_rows(null: NullSpace, weights: Array) -> tuple[Array, float]:
+def pivot_rows(null: NullSpace, weights: Array) -> tuple[Array, float]:
     """As `_best_of_components`, for a basis: by QR of Q* with pivoting, which prefers heavy rows."""
     comm, basis, squares = null.comm, null.basis, null.leverages.copy()
     chosen, volume, directions = np.zeros(len(basis), bool), 0.0, np.zeros((null.count,) * 2, basis.dtype)
@@ -82,7 +82,7 @@ def _on(problem: Problem, rows: Rows, offset: float = 0.0) -> Problem:
 def _for_determinant(problem: Problem, null: NullSpace) -> Problem:
     matrix, rows, diagonal = problem.matrix, problem.matrix.rows, problem.matrix.diagonal.real
     if null.roots is None:
-        chosen, volume = _pivot_rows(null, _weights(matrix))
+        chosen, volume = pivot_rows(null, row_weights(matrix))
     else:  # the first row that is not light, as stored checkpoints have it
         means = rows.halo(null.roots).gather(sum_by_root(rows, null.roots, np.abs(diagonal))) * null.leverages
         chosen, volume = _best_of_components(rows, null, 1.0 * (np.abs(diagonal) >= LIGHT_ROW * means))
@@ -92,9 +92,9 @@ def _for_determinant(problem: Problem, null: NullSpace) -> Problem:
 
 
 def _for_inverse(problem: Problem, null: NullSpace) -> Problem:
-    matrix, weights = problem.matrix, _weights(problem.matrix)
+    matrix, weights = problem.matrix, row_weights(problem.matrix)
     found = (
-        _pivot_rows(null, weights) if null.roots is None else _best_of_components(matrix.rows, null, weights)
+        pivot_rows(null, weights) if null.roots is None else _best_of_components(matrix.rows, null, weights)
     )
     sign = math.copysign(1.0, all_sum(matrix.comm, matrix.diagonal.real.sum()))
     null = replace(null, anchors=sign * weights * found[0])

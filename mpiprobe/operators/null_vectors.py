@@ -51,7 +51,7 @@ def _lengths(comm: Comm, columns: Array) -> Array:
     return np.sqrt(all_sum(comm, np.einsum("ij,ij->j", columns, columns.conj()).real))
 
 
-def _normalized(comm: Comm, columns: Array) -> Array:
+def normalized(comm: Comm, columns: Array) -> Array:
     """A column of zeros stays one."""
     peaks = all_reduce(comm, np.abs(columns).max(axis=0, initial=0.0), MPI.MAX)
     columns = columns / np.where(peaks > 0, peaks, 1.0)
@@ -66,7 +66,7 @@ def _residuals(matrix: Matrix, columns: Array) -> Array:
     return _lengths(comm, products / norm / roots) / np.maximum(_lengths(comm, columns * roots), 1e-300)
 
 
-def _orthonormal(comm: Comm, columns: Array) -> Array:
+def orthonormal(comm: Comm, columns: Array) -> Array:
     """A basis of the span of columns of length one, by QR on each rank and an SVD of the stacked factors."""
 
     def merged(upper: Array, lower: Array) -> Any:
@@ -86,7 +86,7 @@ def _spanned(matrix: Matrix, given: Any) -> NullSpace:
     memory.require(comm, BASIS_COPIES * all_max(comm, columns.nbytes), "the basis of the null space")
     if columns.dtype.kind == "c" and not matrix.rows.is_complex:
         columns = np.hstack([columns.real, columns.imag])
-    columns = _normalized(comm, columns)
+    columns = normalized(comm, columns)
     if not _lengths(comm, columns).any():
         raise InputError("the basis given as the null space is all zeros")
     allowed = max(NULL_RESIDUAL, matrix.input_rounding)
@@ -97,7 +97,7 @@ def _spanned(matrix: Matrix, given: Any) -> NullSpace:
             + "; were the numbers stored with all their digits?"
             * bool(residuals[bad[0]] < FEW_DIGITS)
         )
-    basis = _orthonormal(comm, columns)
+    basis = orthonormal(comm, columns)
     if (residual := float(_residuals(matrix, basis).max())) > max(ORTHONORMAL_RESIDUAL, allowed):
         raise InputError(
             "the vectors of the basis are so nearly dependent that their span is not a null space of the "
