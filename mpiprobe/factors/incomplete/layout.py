@@ -1,30 +1,21 @@
-"""The parallel order of elimination: the parts' interiors, and then their interface in a few rounds."""
+"""The parallel order of elimination: a few rounds, in each of which every part has one piece."""
 
 import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.factors.incomplete.ordering import Local, elimination_order
-from mpiprobe.factors.incomplete.partition import partition
+from mpiprobe.factors.incomplete.partition import LAST_ROUND, partition
 from mpiprobe.kernels.clusters import Numbering
-from mpiprobe.parallel.collective import all_any
+from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.exchange import even_starts, route
-from mpiprobe.parallel.rows import Rows, entry_rows
-
-COLORS = 8
+from mpiprobe.parallel.rows import Rows
 
 
-def _ordered(rows: Rows, parts: int, ids: Array, labels: Array) -> list[Array]:
-    """Collective. For each of this rank's parts, the `ids` with its label, in the order of elimination."""
-    dealt = even_starts(parts, rows.comm.size)
-    arrived, ids = route(rows.comm, dealt, labels, ids)
-    pieces = []
-    for part in range(dealt[rows.comm.rank], dealt[rows.comm.rank] + dealt[1]):
-        own = np.sort(ids[arrived == part])
-        numbering, csr = Numbering(len(own)), rows.fetch(own)
-        numbering.add(own)
-        matrix = Local(csr.indptr.astype(np.int64), numbering.add(csr.indices), csr.data)
-        pieces.append(own[elimination_order(matrix)])
-    return pieces[: dealt[rows.comm.rank + 1] - dealt[rows.comm.rank]]
+def _ordered(rows: Rows, ids: Array) -> Array:
+    """Collective. The rising rows `ids`, in the order of elimination."""
+    numbering, csr = Numbering(len(ids)), rows.fetch(ids)
+    numbering.add(ids)
+    return ids[elimination_order(Local(csr.indptr.astype(np.int64), numbering.add(csr.indices), csr.data))]
 
 
 def lay_out(rows: Rows, parts: int) -> list[list[Array]]:
@@ -32,18 +23,15 @@ def lay_out(rows: Rows, parts: int) -> list[list[Array]]:
 
     No entry links two pieces of one round. The pieces do not depend on the ranks.
     """
-    labels = partition(rows, np.ones(parts))
-    if parts == 1:
-        return [_ordered(rows, parts, rows.ids, labels)]
-    near = entry_rows(rows.csr)
-    higher = rows.at_columns(labels) > labels[near]
-    rounds = np.zeros(rows.count, np.int64)
-    interface = np.unique(near[higher])
-    rounds[interface] = 1 + (rows.ids[interface] * COLORS * parts // max(rows.n, 1)) % COLORS
-    rounds[near[higher & (rows.at_columns(rounds) == rounds[near])]] = COLORS + 1
-    labels[rounds > COLORS] = 0
-    return [
-        _ordered(rows, parts, rows.ids[rounds == k], labels[rounds == k])
-        for k in range(COLORS + 2)
-        if all_any(rows.comm, np.any(rounds == k))
-    ]
+    comm, dealt = rows.comm, even_starts(parts, rows.comm.size)
+    first, end = dealt[comm.rank : comm.rank + 2]
+    rounds, labels = partition(rows, parts) if parts > 1 else np.zeros((2, rows.count), np.int32)
+    used = np.flatnonzero(all_sum(comm, np.bincount(rounds, minlength=LAST_ROUND + 1)))
+    labels, ids, rounds = route(comm, dealt, labels, rows.ids, rounds)
+    result = []
+    for turn in used:
+        turn_ids, turn_labels = ids[rounds == turn], labels[rounds == turn]
+        # A rank with a part less than the first takes part in each fetch all the same.
+        pieces = [_ordered(rows, turn_ids[turn_labels == first + k]) for k in range(dealt[1])]
+        result.append(pieces[: end - first])
+    return result

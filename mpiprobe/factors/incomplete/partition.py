@@ -1,102 +1,107 @@
-"""Cutting a matrix into blocks through few and weak links."""
+"""Giving each row a part and a round, so that no entry links two parts within a round.
+
+Where thin separators will do, the parts' interiors make the first round and the separators the second.
+Otherwise each part is cut into pieces, which take turns (Iwashita, Nakashima and Takahashi's block
+multicolor order). Fill between the pieces of a round is lost, so they are kept far apart.
+"""
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from mpiprobe.aliases import Array, Csr
-from mpiprobe.factors.incomplete.ordering import Local, link_weights
-from mpiprobe.parallel.collective import all_sum, on_root
-from mpiprobe.parallel.exchange import even_starts, offsets
-from mpiprobe.parallel.rows import Rows, entry_rows
+from mpiprobe.aliases import Array
+from mpiprobe.factors.incomplete.cells import Cells, random_numbers
+from mpiprobe.factors.incomplete.ordering import HUB
+from mpiprobe.factors.incomplete.pieces import cut, schedule
+from mpiprobe.parallel.collective import all_any, all_sum, on_root
+from mpiprobe.parallel.exchange import starts_of
+from mpiprobe.parallel.rows import Rows
 
-COARSE_NODES = 4096  # at most, in the graph that is cut, unless there are very many blocks
-FEWEST_CLUSTERS = 64  # a piece with more than so many may be coarsened again
-SMOOTHINGS = 20  # inverse iterations toward the Fiedler vector; a rough one cuts as well
-
-
-def _fiedler(graph: Csr, sizes: Array) -> Array:
-    degrees = np.ravel(graph.sum(axis=1))
-    # The shift makes the Laplacian definite, and leaves separate components as its smoothest vectors.
-    solve = splu(
-        (sp.diags(degrees + 1e-9 * (degrees.mean() + 1) * sizes / sizes.mean()) - graph).tocsc()
-    ).solve
-    vector = np.linspace(-1, 1, len(sizes)) + 0.1 * np.cos(np.arange(len(sizes)) ** 2.0)
-    for _ in range(SMOOTHINGS):
-        vector = solve(sizes * (vector - np.average(vector, weights=sizes)))
-        vector /= np.abs(vector).max() or 1.0
-    return vector
+PIECES = 12  # of a part; a lattice needs 8 rounds in three dimensions, and a less regular cut needs more
+LAST_ROUND = 23  # it has one piece: the hubs, and any rows that fit no other round
+THIN = 0.1  # of a part; a larger separator leaves too short a way to the next one
+FEWEST_CELLS, CELLS_PER_PIECE = 4096, 16  # with more cells, the cuts are smoother and the loads more even
+CELL_ROWS = 16  # at least
+MOST_CELL_LINKS = 100  # on average; a graph with more has no small cuts, and its cells' graph is not small
 
 
-def _bisect(graph: Csr, sizes: Array, shares: Array) -> Array:
-    """Each node's part. Each cut follows the given order or the Fiedler vector, whichever cuts less."""
-    if len(shares) == 1 or len(sizes) < 2:
-        return np.zeros(len(sizes), np.int32)
-    half = len(shares) // 2
-    sides = []
-    for order in (np.arange(len(sizes)), np.argsort(_fiedler(graph, sizes), kind="stable")):
-        middles = np.cumsum(sizes[order]) - sizes[order] / 2
-        side = np.empty(len(sizes), bool)
-        side[order] = middles > sizes.sum() * shares[:half].sum() / shares.sum()
-        sides.append(side)
-    later = min(sides, key=lambda side: (graph @ side.astype(float))[~side].sum())
-    parts = np.empty(len(sizes), np.int32)
-    for side, first, own in ((~later, 0, shares[:half]), (later, half, shares[half:])):
-        parts[side] = first + _bisect(graph[side][:, side], sizes[side], own)
-    return parts
+class _Links:
+    """The links between rows of different parts, apart from those of `hubs`. All is collective."""
+
+    def __init__(self, rows: Rows, labels: Array, hubs: Array) -> None:
+        local, ghosts = rows.localized()
+        self.labels, self._halo = labels, rows.halo(ghosts)
+        marks = self.with_ghosts(np.where(hubs, -1, labels).astype(np.int32))
+        across = np.flatnonzero(marks[local.indices] != np.repeat(marks[: rows.count], np.diff(local.indptr)))
+        near, far = np.searchsorted(local.indptr, across, side="right") - 1, local.indices[across]
+        kept = (marks[near] >= 0) & (marks[far] >= 0)
+        self.comm, self.near, self.far = rows.comm, near[kept], far[kept]
+
+    def with_ghosts(self, owned: Array) -> Array:
+        return np.concatenate([owned, self._halo.gather(owned)])
+
+    def to_earlier(self) -> Array:
+        """Return whether each row is linked to an earlier part."""
+        earlier = self.with_ghosts(self.labels)[self.far] < self.labels[self.near]
+        return np.bincount(self.near[earlier], minlength=len(self.labels)) > 0
+
+    def separate(self, rounds: Array, precedence: Array) -> Array:
+        """Return `rounds`, but where linked rows share one, the later by `precedence` takes a free one."""
+        near, far, rounds = self.near, self.far, rounds.copy()
+        precedence = self.with_ghosts(precedence)
+        yields = precedence[near] > precedence[far]
+        for attempt in range(1, 2 * LAST_ROUND + 1):
+            theirs = self.with_ghosts(rounds)[far]
+            moving = np.zeros(len(rounds), bool)
+            moving[near[yields & (rounds[near] == theirs) & (theirs != LAST_ROUND)]] = True
+            if not all_any(self.comm, moving.any()):
+                break
+            taken, at = np.zeros((len(rounds), LAST_ROUND + 1), bool), moving[near]
+            taken[near[at], theirs[at]] = True
+            taken[:, LAST_ROUND] = False
+            rounds[moving] = taken[moving].argmin(axis=1) if attempt < 2 * LAST_ROUND else LAST_ROUND
+        return rounds
 
 
-def _coarse_labels(piece: Csr, first: int, most: int) -> Array:
-    """At most `most` clusters of the rows of a piece, which begin at the global row `first`."""
-    size = piece.shape[0]
-    inside = (piece.indices >= first) & (piece.indices < first + size)
-    columns = np.where(inside, piece.indices - first, size).astype(np.int32, copy=False)
-    graph = link_weights(Local(piece.indptr.astype(np.int64), columns, piece.data))
-    labels = np.arange(size, dtype=np.int32)
-    while graph.size > most:
-        coarser, graph = graph.coarsened()
-        labels = coarser[labels]
-    return labels
+def _in_given_order(rows: Rows, loads: Array, count: int) -> Array:
+    """Collective. Each row's slab, of `count` that have consecutive rows and equal loads."""
+    starts = starts_of(rows.comm, int(loads.sum()))
+    middles = starts[rows.comm.rank] + np.cumsum(loads) - loads / 2
+    return np.minimum(middles * (count / max(starts[-1], 1)), count - 1).astype(np.int32)
 
 
-def partition(rows: Rows, shares: Array) -> Array:
-    """Collective. The block of each owned row, where the blocks' sizes are in proportion to `shares`.
+def _by_cells(rows: Rows, loads: Array, hubs: Array, parts: int, each: int) -> tuple[Array, Array]:
+    """Collective. Each row's part and round, for `each` pieces a part. Few rows of one round are linked."""
+    count = max(min(rows.n // CELL_ROWS, max(FEWEST_CELLS, CELLS_PER_PIECE * parts * each)), 1)
+    cells = Cells(rows, count, hubs)
+    graph, totals = cells.graph(), cells.totals(loads)
+    if graph.nonzeros > MOST_CELL_LINKS * count or count < parts * each:
+        return _in_given_order(rows, loads, parts), np.zeros(rows.count, np.int8)
+    whole = graph.gathered().csr
 
-    Consecutive rows are clustered, and rank 0 cuts the small graph of the clusters. So neighbors should
-    mostly be near in the given order, as `compact_order` makes them. The ranks do not affect the result.
-    """
-    comm, blocks = rows.comm, len(shares)
-    if blocks == 1:
-        return np.zeros(rows.count, np.int32)
-    cuts = np.rint(np.append(0, np.cumsum(shares)) * (rows.n / shares.sum())).astype(np.int64)
-    dealt = even_starts(blocks, comm.size)
-    pieces = rows.resliced(cuts[dealt])
-    mine = range(dealt[comm.rank], dealt[comm.rank + 1])
-    most = max(FEWEST_CLUSTERS, COARSE_NODES // blocks)
-    own = [
-        _coarse_labels(
-            pieces.csr if len(mine) == 1 else pieces.csr[cuts[k] - pieces.first : cuts[k + 1] - pieces.first],
-            int(cuts[k]),
-            most,
-        )
-        for k in mine
-    ]
-    counts = np.zeros(blocks, np.int64)
-    counts[mine] = [labels.max(initial=-1) + 1 for labels in own]
-    firsts = offsets(all_sum(comm, counts))
-    labels = np.concatenate([np.empty(0, int), *(own[k - mine[0]] + firsts[k] for k in mine)]).astype(
-        np.int32
-    )
+    def decide() -> Array:
+        pieces = np.append(cut(whole, totals, parts, each), 0)  # the last is for the hubs
+        return np.array([pieces // each, schedule(whole, pieces[:-1], parts, each)[pieces]], np.int32)
 
-    far, near = pieces.at_columns(labels), labels[entry_rows(pieces.csr)]
-    across = np.flatnonzero(far != near)
-    # Whole numbers add up to the same in any order.
-    weights = np.ceil(np.minimum(np.abs(pieces.csr.data[across]), 1.0) * 2.0**20)
-    links = sp.csr_matrix((weights, (near[across], far[across])), shape=(firsts[-1],) * 2).tocoo()
-    gathered = comm.gather((links.data, links.row, links.col, np.unique(labels, return_counts=True)[1]))
+    labels, rounds = on_root(rows.comm, decide)[:, cells.labels]
+    return labels, rounds
 
-    def cut() -> Array:
-        data, row, column, sizes = map(np.concatenate, zip(*(gathered or ()), strict=True))
-        return _bisect(sp.csr_matrix((data, (row, column)), shape=links.shape), sizes, shares)
 
-    return pieces.halo(rows.ids).gather(on_root(comm, cut)[labels])
+def partition(rows: Rows, parts: int) -> tuple[Array, Array]:
+    """Collective. Return the round and the part of each owned row, which do not depend on the ranks."""
+    lengths = np.diff(rows.indptr)
+    hubs = lengths > HUB * max(rows.nonzeros / rows.n, 1)
+    loads, start = np.where(hubs, 0, lengths + 1), np.where(hubs, LAST_ROUND, 0).astype(np.int8)
+
+    labels = _in_given_order(rows, loads, parts)
+    links = _Links(rows, labels, hubs)
+    separators = all_sum(rows.comm, np.bincount(labels, loads * links.to_earlier(), parts).astype(float))
+    if separators.max() <= THIN * all_sum(rows.comm, int(loads.sum())) / parts:
+        rounds = links.separate(start, labels)
+    elif parts == 2:  # there is one separator, and so no fill to lose
+        labels = _by_cells(rows, loads, hubs, parts, 1)[0]
+        rounds = _Links(rows, labels, hubs).separate(start, labels)
+    else:
+        labels, rounds = _by_cells(rows, loads, hubs, parts, PIECES)
+        # Short rows go first, since they cause less fill.
+        precedence = (np.minimum(lengths, 255) << 54) + (random_numbers(rows.ids) >> 8)
+        rounds = _Links(rows, labels, hubs).separate(np.maximum(start, rounds), precedence)
+    return rounds, np.where(rounds == LAST_ROUND, 0, labels)
