@@ -86,7 +86,8 @@ class Factor:
     constraints or a null space, A⁻¹ below stands for the covariance that they leave.
     """
 
-    def __init__(self, A: Mat, series: Series | RemoteSeries) -> None:
+    def __init__(self, A: Mat, series: Series | RemoteSeries, accuracy: Accuracy) -> None:
+        self._accuracy = accuracy
         self._series, self._is_closed, self._mat = series, False, None
         with ExitStack() as cleanup:
             cleanup.callback(series.close)
@@ -151,6 +152,15 @@ class Factor:
         if self._data is None or not np.array_equal(self._data, data):
             self._refactor(Given(self._origin, data, "the matrix"), False, False)
             self._data, self._mat = data.copy(), None
+
+    @_while_open
+    def _first_structure(self) -> Structure:
+        """Return where the numbers that `_load` takes are in the matrix."""
+        if self._comm.size > 1:
+            raise InputError(
+                "for automatic differentiation, make the factor from a SciPy matrix, with ranks="
+            )
+        return self._origin
 
     def _by_entry(self, structure: Structure) -> Array:
         return self._intake.picked(structure, self._series.inverse())
@@ -350,5 +360,5 @@ def factor(
     settings = Settings(accuracy, method, require_integer("seed", seed, 0))
     restriction = Restriction(constraints, nullspace, origin_of(A).is_single)
     if ranks is None or (ranks := require_integer("number of ranks", ranks, 1)) == size:
-        return Factor(A, Series(settings, restriction, progress))
-    return Factor(A, RemoteSeries(settings, restriction, progress, ranks))
+        return Factor(A, Series(settings, restriction, progress), accuracy)
+    return Factor(A, RemoteSeries(settings, restriction, progress, ranks), accuracy)
