@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -15,6 +15,7 @@ from mpiprobe.coloring.choose import METHODS
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError, suggestion
 from mpiprobe.krylov.choose import ENGINES
+from mpiprobe.planning.plan import RunPlan
 
 DEFAULT_RTOL = 1e-4
 Path = str | os.PathLike[str]
@@ -131,8 +132,13 @@ class Options:
     method: MethodName = "probing"
     nullspace: Any = None  # "constant", or a basis
     preconditioner: Preconditioner = "auto"
+    plan: RunPlan = field(default_factory=RunPlan)
 
     def __post_init__(self) -> None:
+        store = partial(object.__setattr__, self)
+        if isinstance(self.method, RunPlan):
+            store("plan", self.method)
+            store("method", "probing")
         require_choice("preconditioner", self.preconditioner, get_args(Preconditioner))
         require_choice("engine", self.engine, (None, *ENGINES))
         require_choice("method", self.method, get_args(MethodName))
@@ -141,7 +147,6 @@ class Options:
         if not isinstance(self.shift, numbers.Complex) or not np.isfinite(self.shift):
             raise InputError(f"the shift must be a finite number, not {self.shift!r}")
         # NumPy's numbers become Python's, which a checkpoint can store.
-        store = partial(object.__setattr__, self)
         store("seed", require_integer("seed", self.seed, 0))
         if self.group_size is not None:
             store("group_size", require_integer("group size", self.group_size, 1))

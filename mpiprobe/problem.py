@@ -9,31 +9,18 @@ from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
 from mpiprobe.functions import EPSILON, Box
 from mpiprobe.graph import Graph
+from mpiprobe.incomplete.factor import Factor
 from mpiprobe.incomplete.sampling import Sampler
-from mpiprobe.krylov.chebyshev import ChebyshevEngine
 from mpiprobe.krylov.engine import Engine
+from mpiprobe.krylov.preconditioned import PreconditionedEngine
+from mpiprobe.operators.deflate import Eigenpairs
 from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min, all_sum
+from mpiprobe.planning.plan import Applied
 
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a long sum, and twice that in its square
 SPECTRUM_SLACK = 1e-12  # of the norm: how far rounding may carry a Ritz value outside the spectrum
-
-
-@dataclass(frozen=True)
-class Eigenpairs:
-    """This rank's rows of orthonormal eigenvectors, and f at their eigenvalues."""
-
-    basis: Array
-    values: Array
-
-
-@dataclass(frozen=True)
-class Applied:
-    """A transform's name, and the parameters with which it can be applied again."""
-
-    name: str
-    parameters: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -83,45 +70,61 @@ class Problem:
         """The matrix that the operator is, or is built on."""
         return self.operator.matrix
 
+    @property
+    def factor(self) -> Factor:
+        """The incomplete factor G of this rank's group, for a problem that has one."""
+        assert isinstance(self.operator, PreconditionedEngine)
+        return self.operator.factor
+
     def on(self, matrix: Matrix, offset: float = 0.0) -> "Problem":
-        """With another matrix, of whose spectrum nothing is known, and so much more offset."""
+        """Return this problem on `matrix`, with `offset` added to its own. The known spectrum is dropped."""
         operator = type(self.operator)(matrix)
         return replace(self, operator=operator, offset=self.offset + offset, spectrum=None, promised=None)
 
+    def scales(self) -> Array:
+        """Not collective. Return this rank's part of the diagonal of S."""
+        return np.ones(self.graph.count) if self.scaling is None else self.scaling
+
     def heaviest(self) -> float:
-        """The largest entry of S²."""
+        """Return the largest entry of S²."""
         return 1.0 if self.scaling is None else all_max(self.graph.comm, self.scaling) ** 2
 
     def inverse_rounding(self) -> float:
-        """With a `stretch`, ε‖A‖‖A⁻¹‖: the relative change in the inverse that rounding A can make.
+        """Return ε‖A‖‖A⁻¹‖, the relative change in the inverse that rounding A can make. It needs a factor.
 
         A solve in single precision rounds only the factor, whose condition number is the root of that of A.
         """
         assert self.stretch is not None
-        condition = self.matrix.norm * self.stretch.most**2
+        condition = self.operator.norm * self.stretch.most**2
         single = self.sampler is not None and self.sampler.single
         return EPSILON * condition * self.growth + single * SINGLE_ROUNDING * condition**0.5
 
     def fingerprint(self) -> list[float]:
-        """Numbers that tell this problem from any other, and that only rounding changes with the ranks."""
+        """Return numbers that tell this problem from any other. The ranks change them only by rounding."""
         total = 0.0 if self.scaling is None else float(all_sum(self.graph.comm, self.scaling.sum()))
         return [self.n + abs(self.offset), total, *self.operator.fingerprint()]
 
     def region(self) -> Box:
-        """What surrounds the numerical range: Gershgorin's discs, and the caller's word."""
+        """Return a box around the numerical range, from the operator and from the caller's word."""
+        box = self.operator.box
         if self.promised is None:
-            return self.operator.box if isinstance(self.operator, ChebyshevEngine) else self.matrix.box
+            return box
         if not self.matrix.hermitian:
             raise InputError("the option spectrum needs a Hermitian matrix, and this one is not")
-        self.require_promise(self.matrix.diagonal.real, "diagonal entry")
-        box = self.matrix.box
+        what = "Rayleigh quotient" if self.operator.entries is None else "diagonal entry"
+        self.require_promise(self.operator.inner_ends(), what)
         return Box(max(box.left, self.promised[0]), min(box.right, self.promised[1]))
+
+    def known_spectrum(self) -> Spectrum:
+        """Return what is known of a Hermitian operator's eigenvalues without a Lanczos run."""
+        box = self.region()
+        return Spectrum(box.left, box.right, *self.operator.inner_ends().tolist())
 
     def require_promise(self, values: Array, what: str) -> None:
         """Refuse the caller's spectrum if these Rayleigh quotients disprove it."""
         if self.promised is None:
             return
-        (low, high), slack = self.promised, SPECTRUM_SLACK * self.matrix.norm
+        (low, high), slack = self.promised, SPECTRUM_SLACK * self.operator.norm
         for value in (all_min(self.graph.comm, values), all_max(self.graph.comm, values)):
             if np.isfinite(value) and not low - slack <= value <= high + slack:
                 raise InputError(

@@ -93,7 +93,11 @@ def _plan(report: Json) -> list[str]:
         f"memory is for one of {_count(report['planned_ranks'], 'rank')}; times are forecasts of the "
         "probing alone"
     )
-    if report["recommended_distance"] is not None:
+    if report["preconditioner"] == "cholesky":
+        lines.append("the run would make an incomplete factor first")
+    if report["recommended_distance"] == 0:
+        lines.append("after that, a coloring would gain nothing")
+    elif report["recommended_distance"] is not None:
         lines.append(f"distance {report['recommended_distance']} should reach the accuracy soonest")
     if (direct := report["direct"]) is not None:
         size = "too much memory" if direct["memory_bytes"] is None else show_bytes(direct["memory_bytes"])

@@ -44,11 +44,17 @@ def reference(data):
 
 
 @pytest.fixture
-def probing(monkeypatch):
-    """For tests of probing: the library's calls take that method unless they name another."""
+def default_method(monkeypatch):
+    """Call it with a method or a RunPlan, which the library's calls then take unless they name another."""
     import mpiprobe
 
-    for name in ("logdet", "trace", "diag", "approx", "sweep", "fit", "logdet_gradient"):
-        call = inspect.unwrap(getattr(mpiprobe, name))
-        if "method" in call.__kwdefaults__:
-            monkeypatch.setitem(call.__kwdefaults__, "method", "probing")
+    def choose(method):
+        for name in ("logdet", "trace", "diag", "approx", "sweep", "fit", "logdet_gradient"):
+            monkeypatch.setitem(inspect.unwrap(getattr(mpiprobe, name)).__kwdefaults__, "method", method)
+
+    return choose
+
+
+@pytest.fixture
+def probing(default_method):
+    default_method("probing")

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from scipy.sparse.csgraph import shortest_path
 
 from mpiprobe.parallel import petsc
+from mpiprobe.planning.plan import RunPlan
 
 WORLD = MPI.COMM_WORLD
 SCALARS = {
@@ -94,3 +95,8 @@ def random_matrix(n, seed, hermitian=True, is_complex=False, degree=3, margin=1.
     matrix = (links + (links.conj().T if hermitian else 0 * links) + sp.diags(sums + margin)).tocsr()
     matrix.eliminate_zeros()
     return matrix
+
+
+def plan_of(*transforms):
+    """A method that applies these transforms, and no others."""
+    return RunPlan(tuple(transform.applied for transform in transforms))

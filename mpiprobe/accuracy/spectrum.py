@@ -22,8 +22,6 @@ from mpiprobe.kernels.dense import pivots
 from mpiprobe.krylov.features import sample
 from mpiprobe.krylov.groups import EngineGroups
 from mpiprobe.krylov.quadrature import Tridiagonal
-from mpiprobe.operators.stored import Matrix
-from mpiprobe.parallel.collective import all_max, all_min
 
 LANES = 4
 MOST_STEPS = 20_000
@@ -49,12 +47,6 @@ class Spectrum:
     inner_high: float
     steps: int = 0
     gap: Verdict = "open"
-
-    @classmethod
-    def within(cls, matrix: Matrix, box: Box) -> "Spectrum":
-        """Collective. The diagonal entries are Rayleigh quotients, and so give inner ends."""
-        diagonal = matrix.diagonal.real
-        return cls(box.left, box.right, all_min(matrix.comm, diagonal), all_max(matrix.comm, diagonal))
 
     def _arguments(self, f: Function) -> tuple[Array, Array, float]:
         """The outer and inner ends of f's argument, each sorted, and the size of its rounding."""

@@ -78,16 +78,19 @@ def profile(
     labels = np.full(graph.count, -1, np.int32)
     labels[picked[mine]] = mine
     steps = Steps(most, tolerances=[0.0], relative=accuracy)
-    columns, outcome = apply(context, problem, f, Probes(labels, count), count, steps, "measuring the decay")
-    levels = int(outcome.steps.max())  # so many steps reach no farther
+    probes = Probes(labels, count, basis=None if problem.deflated is None else problem.deflated.basis)
+    columns, outcome = apply(context, problem, f, probes, count, steps, "measuring the decay")
+    levels = int(outcome.steps.max())  # only a factor or deflation reaches farther than the steps
     scale = all_max(comm, np.abs(columns), 1e-300)
     squares, peaks = np.zeros((2, levels + 2))
     for k in range(count):
         apart = np.minimum(spread(graph, np.flatnonzero(labels == k), levels), levels + 1).astype(int)
         sizes = np.abs(columns[:, k])
-        reached = np.flatnonzero(apart <= levels)
+        reached = np.flatnonzero(sizes)
         squares += np.bincount(apart[reached], (sizes[reached] / scale) ** 2, levels + 2)
         np.maximum.at(peaks, apart[reached], sizes[reached])
     norms = scale * np.sqrt(np.cumsum(all_sum(comm, squares)[::-1])[::-1] * graph.n / count)
     trace = complex(outcome.values.mean()) * graph.n
-    return Profile(all_reduce(comm, peaks, MPI.MAX), norms[1:], float(norms[0]), trace, levels)
+    known = np.zeros(1) if problem.deflated is None else problem.deflated.values
+    norm = float(np.hypot.reduce([norms[0], *np.abs(known)]))
+    return Profile(all_reduce(comm, peaks, MPI.MAX), norms[1:], norm, trace + known.sum(), levels)

@@ -9,7 +9,6 @@ from mpi4py import MPI
 from mpiprobe.accuracy import entries
 from mpiprobe.accuracy.apriori import Target
 from mpiprobe.accuracy.errorbar import SKEWNESS_WEIGHT, Estimate, by_color, half_width
-from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators.loop import ProbingPass
@@ -38,7 +37,7 @@ def is_positive(problem: Problem, f: Function) -> bool:
         return False
     if f.kind == "exp":  # even where it underflows
         return True
-    spectrum = problem.spectrum or Spectrum.within(problem.matrix, problem.region())
+    spectrum = problem.spectrum or problem.known_spectrum()
     low, high = spectrum.low, spectrum.high
     if f.domain != "all" and f.slope:
         pole = spectrum.pole(f)[0]
@@ -112,7 +111,7 @@ class Diagonal(Reduction):
 
     def row_norms(self, problem: Problem, measure: Callable[[Array | None], Array]) -> Array:
         """The probing vectors are not scaled, so M is S²·f(B)."""
-        norms = measure(None) * (1 if problem.scaling is None else problem.scaling**2)
+        norms = measure(None) * problem.scales() ** 2
         return np.pad(norms[:, None], ((0, 0), (0, 1)))
 
     def begin(self, problem: Problem, coloring: Coloring, seed: int | None) -> Probes:
@@ -183,7 +182,7 @@ class Diagonal(Reduction):
         outcome, problem, labels = probing.outcome, probing.problem, self.probes.labels
         errors, counts = by_color(np.hstack([outcome.errors, outcome.rounding]), self.probes.colors)
         replicates, (first, deviations, _) = counts[labels], self._sums.T
-        weights = np.ones(len(labels)) if problem.scaling is None else problem.scaling**2
+        weights = problem.scales() ** 2
         vector = weights * (first + deviations / replicates)
 
         heaviest = np.zeros(len(counts))

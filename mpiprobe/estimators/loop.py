@@ -13,14 +13,12 @@ import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError, Overflow
-from mpiprobe.estimators.complement import Complement
-from mpiprobe.estimators.congruence import Congruence
 from mpiprobe.estimators.vectors import Probes
+from mpiprobe.estimators.wrappers import Complement, Congruence, Wrapper
 from mpiprobe.functions import EPSILON
 from mpiprobe.incomplete.sampling import Samples
 from mpiprobe.krylov.engine import Recurrence
 from mpiprobe.krylov.groups import EngineGroups
-from mpiprobe.krylov.preconditioned import PreconditionedRecurrence
 from mpiprobe.krylov.quadrature import Projection, Tridiagonal
 from mpiprobe.krylov.stopping import Outcome, Solver
 from mpiprobe.parallel.collective import all_any, fail_together
@@ -80,25 +78,26 @@ class ProbingPass:
         self.projections: list[Projection] | None = [] if keep else None
         self._must_stop = context.checkpoint.is_asked_to_stop if patient else context.stop.must_stop
         self._held, self._origin = probes.held_by(groups.group), groups.group.origin
-        self._complement = None if problem.nullspace is None else Complement(problem, groups.group)
-        self._congruence = self._samples = None
-        if problem.stretch is not None:
-            assert isinstance(groups.recurrence, PreconditionedRecurrence)
-            self._congruence = Congruence(problem, groups.recurrence.factor)
-            if problem.sampler is not None:
-                project = None if self._complement is None else self._complement.project
-                combine, self._origin = probes.sampled_by(groups.group)
-                self._samples = Samples(
-                    problem.sampler, groups.recurrence.factor, context.options.seed, project, combine
-                )
+        complement = None if problem.nullspace is None else Complement(problem, groups.group)
+        congruence = None if problem.stretch is None else Congruence(problem)
+        self._wrappers: list[Wrapper] = [one for one in (complement, congruence) if one]  # outermost first
+        self._samples = None
+        if problem.sampler is not None:
+            project = None if complement is None else complement.project
+            combine, self._origin = probes.sampled_by(groups.group)
+            self._samples = Samples(problem.sampler, problem.factor, context.options.seed, project, combine)
 
     def _solve(self, recurrence: Recurrence, batch: range) -> _BatchResult:
         solver, group, f = self.solver, self.groups.group, self.solver.functions[0]
-        fill = self._held.fill(group, batch)
-        if self._complement is not None:
-            solver, fill = self._complement.stricter(solver), self._complement.before(fill)
-        if self._congruence is not None:
-            solver, fill = self._congruence.stricter(solver), self._congruence.before(fill)
+        write_probes = self._held.fill(group, batch)
+
+        def fill(block: Array) -> None:
+            write_probes(block)
+            for wrapper in self._wrappers:
+                wrapper.before(block)
+
+        for wrapper in self._wrappers:
+            solver = wrapper.stricter(solver)
         result = _BatchResult(*solver.solve(recurrence, group.comm, fill, len(batch), self._must_stop))
         result.outcome.rounding *= self.problem.growth * self.problem.operator.rounding_unit / EPSILON
         if solver.products:
@@ -111,10 +110,8 @@ class ProbingPass:
             if self._subtracted is not None:
                 coefficients = coefficients - self._subtracted(result.projection)
             result.block = recurrence.combine(coefficients)
-        if self._congruence is not None:
-            self._congruence.after(result.block, result.outcome)
-        if self._complement is not None and result.block is not None:
-            self._complement.after(result.block, result.outcome)
+        for wrapper in reversed(self._wrappers):
+            wrapper.after(result.block, result.outcome)
         return result
 
     def _sample(self, samples: Samples, batch: range) -> _BatchResult:

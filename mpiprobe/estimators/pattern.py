@@ -76,6 +76,7 @@ class Pattern(Reduction):
     """
 
     target: Target = "approx"
+    needs_decay = True
     reach = 2
 
     def __init__(

@@ -31,6 +31,7 @@ class Reduction(ABC):
     target: Target
     products = True  # whether it needs f(B)v, and not only v*f(B)v
     keeps_projections = False
+    needs_decay = False  # whether it relies on the decay of f(B), which a factor or deflation would spoil
     is_entrywise = False  # whether it wants numbers of single rows, and not sums over all
     may_sample = False  # whether samples of the diagonal serve it as well as f(B)v
     shown: int | None = None  # the quantity in a result's history, if not the one that is least accurate
@@ -104,7 +105,7 @@ class Reduction(ABC):
 
     def row_norms(self, problem: Problem, measure: Callable[[Array | None], Array]) -> Array:
         """The norms of the rows of M, in a column, given those of f(B) with weights on its columns."""
-        return (measure(problem.scaling) * (1 if problem.scaling is None else problem.scaling))[:, None]
+        return (measure(problem.scaling) * problem.scales())[:, None]
 
     def apriori_errors(self, known: Sequence[AprioriBound], distance: int, steps: int) -> Array:
         """The errors from probing and from truncation, each for all quantities, at a fixed distance."""

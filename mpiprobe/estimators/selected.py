@@ -26,12 +26,13 @@ from mpiprobe.functions import Function
 from mpiprobe.incomplete.sampling import FEWEST_SAMPLES, skewness
 from mpiprobe.kernels.entries import fill, random_words
 from mpiprobe.krylov.engine import Fill
+from mpiprobe.operators.deflate import Eigenpairs
 from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.parallel.collective import all_max, all_norm, all_sum
 from mpiprobe.parallel.exchange import Halo, even_starts, starts_of
 from mpiprobe.parallel.groups import Group
 from mpiprobe.parallel.rows import Rows, distinct, entry_rows, make_csr
-from mpiprobe.problem import Eigenpairs, Problem
+from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 
 ORTHOGONAL = 1e-6  # of a sum's terms; weights that were rounded to single precision cancel this well
@@ -233,7 +234,7 @@ class OnPattern(Selected):
         return np.repeat(left, np.diff(self._local.indptr)) * self._with_ghosts(right)[self._local.indices]
 
     def begin(self, problem: Problem, coloring: Coloring, seed: int | None) -> Probes:
-        scaling = np.ones(problem.graph.count) if problem.scaling is None else problem.scaling
+        scaling = problem.scales()
         self._weights, self._labels = self._outer(scaling, scaling), self._with_ghosts(coloring.labels)
         self._classes = self._labels[self._local.indices]
         alike = make_csr(
@@ -377,7 +378,7 @@ class Combinations(Selected):
     def begin(self, problem: Problem, coloring: Coloring, seed: int | None) -> Probes:
         csr, ones = self._given.csr, np.ones(problem.graph.count)
         self._is_real = problem.matrix.hermitian and not self.functions[0].is_complex
-        factors = ones if problem.scaling is None else problem.scaling
+        factors = problem.scales()
         factors = factors if problem.nullspace is None else factors * ~problem.nullspace.islands
         data = csr.data * factors[entry_rows(csr)]
         squares = self._combiner(data**2)

@@ -41,10 +41,14 @@ def stored_coloring(stored: Snapshot, problem: Problem) -> Coloring:
     return from_labels(problem.graph, stored.labels, stored.distance, stored.coloring)
 
 
+def pilot_job(context: Context, n: int, products: bool) -> Job:
+    """Not collective. Return the job of the first few vectors, for a matrix of `n` rows."""
+    return Job(max(PILOT_VECTORS, 2 * context.comm.size), min(PILOT_STEPS, n), products)
+
+
 def pilot_groups(context: Context, problem: Problem, products: bool) -> EngineGroups:
-    """The groups for the first few vectors, unless the problem has groups already."""
-    job = Job(max(PILOT_VECTORS, 2 * context.comm.size), min(PILOT_STEPS, problem.n), products)
-    return context.engines.groups(problem.operator, job)
+    """Return the groups for the first few vectors, unless the problem has groups already."""
+    return context.engines.groups(problem.operator, pilot_job(context, problem.n, products))
 
 
 def solver_for(

@@ -1,14 +1,13 @@
-"""The factorized sparse approximate inverse G: log det A = log det GAGᵀ − 2 Σ log gᵢᵢ. All is collective."""
+"""The sparse approximate inverse factor G of Kolotilina and Yeremin (doi:10.1137/0614004).
 
-from dataclasses import dataclass, replace
+All calls are collective.
+"""
 
 import numpy as np
 
-from mpiprobe.accuracy.spectrum import SINGULAR, Spectrum
+from mpiprobe.accuracy.spectrum import SINGULAR
 from mpiprobe.aliases import Array
 from mpiprobe.errors import Indefinite, Singular
-from mpiprobe.factors.diagonal import log_offset
-from mpiprobe.functions import Function
 from mpiprobe.kernels import dense
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import memory
@@ -16,9 +15,6 @@ from mpiprobe.parallel.collective import all_max, all_sum, fail_together
 from mpiprobe.parallel.exchange import offsets
 from mpiprobe.parallel.graph import neighborhood
 from mpiprobe.parallel.rows import Rows, distinct, entry_rows, make_csr
-from mpiprobe.planning.transforms import Transform
-from mpiprobe.problem import Problem
-from mpiprobe.runtime.context import Context
 
 ROW_ENTRIES = 48  # the most in a row of G, whose cost grows with their cube
 # Where rows are alike, a product with G takes up to ROW_ENTRIES multiplications for each entry of the other
@@ -28,7 +24,7 @@ MOST_FILL = 10
 
 
 def _multiply(left: Rows, right: Rows, before: float) -> Rows | None:
-    """The product, unless it is too dense beside the factor that has `before` entries."""
+    """Return the product, unless it is too dense beside the factor that has `before` entries."""
     comm = left.comm
     work = left.at_columns(np.diff(right.csr.indptr).astype(np.int64)).sum()
     if all_sum(comm, work) > MOST_WORK * before:
@@ -48,7 +44,7 @@ def _multiply(left: Rows, right: Rows, before: float) -> Rows | None:
 
 
 def _lower_pattern(rows: Rows, most: int) -> tuple[Array, Array]:
-    """Row pointers, and the places in A, of the diagonal and the largest entries to its left."""
+    """Return row pointers, and the places in A, of the diagonal and the largest entries to its left."""
     owners = entry_rows(rows.csr)
     places = np.flatnonzero(rows.csr.indices <= owners + np.int64(rows.first))
     lengths = np.bincount(owners[places], minlength=rows.count)
@@ -60,47 +56,31 @@ def _lower_pattern(rows: Rows, most: int) -> tuple[Array, Array]:
     return offsets(np.minimum(lengths, most)), places
 
 
-@dataclass(frozen=True)
-class Fsai(Transform):
-    """The sparse approximate inverse factor G of Kolotilina and Yeremin (doi:10.1137/0614004).
+def approximate_inverse(matrix: Matrix, row_entries: int) -> tuple[Rows, float]:
+    """Return G, which has at most `row_entries` in a row, and how many times GAGᵀ magnifies A's rounding."""
+    rows = matrix.rows
+    near = neighborhood(rows, 2, with_data=True)
+    indptr, places = _lower_pattern(rows, row_entries)
+    values = np.empty(len(places))
+    with fail_together(matrix.comm):
+        assert near.data is not None
+        failed = dense.fsai(near.indptr, near.indices, near.data, indptr, near.indices[places], values)
+        if failed >= 0:
+            raise Indefinite(
+                f"the matrix is indefinite or singular: its block of row {rows.first + failed}, counted "
+                "from 0, and that row's neighbors is not positive definite; a shift may help"
+            )
+    factor = rows.holding(make_csr(indptr, rows.csr.indices[places], values, rows.n))
+    # Each row g has gAgᵀ = 1, so A has an eigenvalue under 1/‖g‖², which GAGᵀ no longer shows.
+    squares = np.bincount(entry_rows(factor.csr), values**2, rows.count) * matrix.diagonal
+    if SINGULAR * all_max(rows.comm, squares) > 1:
+        raise Singular("the matrix is singular to working precision; a shift may help")
+    return factor, float(all_sum(rows.comm, squares.sum())) / rows.n
 
-    It serves the log-determinant of a real matrix, unless GAGᵀ would be too dense.
-    The problem keeps the graph of A, since most of the entries that G adds are small.
-    """
 
-    row_entries: int = ROW_ENTRIES
-    name = label = "fsai"
-
-    def transformed(self, context: Context, problem: Problem, f: Function) -> Problem | None:
-        matrix, rows = problem.matrix, problem.matrix.rows
-        if rows.is_complex:
-            return None
-        context.notes.progress("preconditioning")
-        context.engines.release()
-        near = neighborhood(rows, 2, with_data=True)
-        indptr, places = _lower_pattern(rows, self.row_entries)
-        values = np.empty(len(places))
-        with fail_together(matrix.comm):
-            assert near.data is not None
-            failed = dense.fsai(near.indptr, near.indices, near.data, indptr, near.indices[places], values)
-            if failed >= 0:
-                raise Indefinite(
-                    f"the matrix is indefinite or singular: its block of row {rows.first + failed}, counted "
-                    "from 0, and that row's neighbors is not positive definite; a shift may help"
-                )
-        factor = rows.holding(make_csr(indptr, rows.csr.indices[places], values, rows.n))
-        # Each row g has gAgᵀ = 1, so A has an eigenvalue under 1/‖g‖², which GAGᵀ no longer shows.
-        squares = np.bincount(entry_rows(factor.csr), values**2, rows.count) * matrix.diagonal
-        if SINGULAR * all_max(rows.comm, squares) > 1:
-            raise Singular("the matrix is singular to working precision; a shift may help")
-        growth = problem.growth * float(all_sum(rows.comm, squares.sum())) / rows.n
-        needed = np.inf if context.checkpoint.stored else 1  # a checkpoint needs it at any density
-        half = _multiply(factor, rows, needed * rows.nonzeros)
-        if (whole := half and _multiply(half, factor.transposed(), needed * half.nonzeros)) is None:
-            context.notes.add("FSAI was left out, since it would fill the matrix in")
-            return None
-        product = Matrix(whole.hermitian_part(), like=matrix)
-        offset = log_offset(rows.comm, values[indptr[1:] - 1])
-        return replace(
-            problem.on(product, offset), spectrum=Spectrum.within(product, product.box), growth=growth
-        )
+def congruent(matrix: Matrix, factor: Rows, at_any_density: bool) -> Matrix | None:
+    """Return GAGᵀ, unless it is too dense."""
+    allowed = np.inf if at_any_density else 1
+    half = _multiply(factor, matrix.rows, allowed * matrix.nonzeros)
+    whole = half and _multiply(half, factor.transposed(), allowed * half.nonzeros)
+    return None if whole is None else Matrix(whole.hermitian_part(), like=matrix)

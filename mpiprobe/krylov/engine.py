@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from mpiprobe import randomness
 from mpiprobe.aliases import Array, Csr
 from mpiprobe.errors import InputError
+from mpiprobe.functions import Box
 from mpiprobe.krylov.quadrature import Projection
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_sum
@@ -74,7 +75,7 @@ class Engine(ABC):
     """An operator, and a way to build its Krylov spaces, with the cost, memory and precision of that.
 
     The operator is `matrix`, unless a subclass applies more than that. Work is in the units of
-    planning/costs.py. Only `fingerprint` and `start` communicate.
+    planning/costs.py. Only `fingerprint`, `start`, `box`, `inner_ends` and `scaled` communicate.
     """
 
     matrix: Matrix
@@ -88,6 +89,29 @@ class Engine(ABC):
     def entries(self) -> Matrix | None:
         """The operator as a stored matrix, if it is one."""
         return self.matrix
+
+    @property
+    def group(self) -> Group | None:
+        """The group of ranks that it is tied to, if it cannot start on any."""
+        return None
+
+    @property
+    def norm(self) -> float:
+        """An upper limit on the norm of the matrix, before any preconditioner."""
+        return self.matrix.norm
+
+    @property
+    def box(self) -> Box:
+        """A rectangle around the numerical range of the operator."""
+        return self.matrix.box
+
+    def inner_ends(self) -> Array:
+        """Return a low and a high Rayleigh quotient of a Hermitian operator, as its diagonal has them."""
+        return self.matrix.diagonal_range
+
+    def scaled(self, factors: Array) -> "Engine":
+        """Return this engine for S·A·S, where S has the `factors` on its diagonal."""
+        return replace(self, matrix=Matrix(self.matrix.rows.scaled(factors, factors), like=self.matrix))
 
     @property
     def rounding_unit(self) -> float:
@@ -113,11 +137,11 @@ class Engine(ABC):
 
     @abstractmethod
     def step_work(self, steps: Any = 0) -> Any:
-        """Of one step for one vector, on average over a run of so many steps."""
+        """Return the work of one step for one vector, on average over a run of `steps` steps."""
 
     @abstractmethod
     def vector_work(self, steps: Any, products: bool) -> Any:
-        """Of one vector's run to so many steps, without its projected problems. `steps` may be an array."""
+        """Return the work of one vector's run, without its projected problems. `steps` may be an array."""
 
     @abstractmethod
     def check_growth(self) -> float:
@@ -128,7 +152,7 @@ class Engine(ABC):
         """How many vectors it stores."""
 
     def matvecs(self, steps: int, products: bool) -> int:
-        """For one vector."""
+        """Return the products that one vector takes."""
         return steps
 
     def fewest_lanes(self, group_size: int) -> int:

@@ -41,6 +41,22 @@ def layout(engine: Engine, job: Job, ranks: int, room: float, asked: int | None)
     return None
 
 
+def _fitting(engine: Engine, job: Job, asked: int | None) -> tuple[int, int, float]:
+    """Collective. Return the `layout` for the memory that is free, and the bytes that it leaves."""
+    comm = engine.matrix.comm
+    small = engine.bytes_on_rank(job, 1, WIDEST) < memory.NEGLIGIBLE
+    room = float("inf") if small else memory.room(comm)
+    if (found := layout(engine, job, comm.size, room, asked)) is None:
+        size = asked or comm.size
+        raise InputError(
+            f"in groups of {size}, a rank needs about {show_bytes(engine.bytes_on_rank(job, size, 1))} "
+            f"more memory and at most {MOST_ENTRIES:,} entries, and {show_bytes(room)} is free; use "
+            + ("larger groups" if size < comm.size else "more nodes")
+            + (", fewer steps, or the block engine" if engine.keeps_basis else "")
+        )
+    return *found, room - engine.bytes_on_rank(job, *found)
+
+
 class EngineGroups:
     """All ranks, in groups that each hold the engine's operator. Making and destroying it is collective.
 
@@ -48,30 +64,11 @@ class EngineGroups:
     use is collective on the group.
     """
 
-    def __init__(self, engine: Engine, job: Job, group_size: int | None) -> None:
-        matrix, comm = engine.matrix, engine.matrix.comm
-        small = engine.bytes_on_rank(job, 1, WIDEST) < memory.NEGLIGIBLE
-        room = float("inf") if small else memory.room(comm)
-        if (found := layout(engine, job, comm.size, room, group_size)) is None:
-            size = group_size or comm.size
-            raise InputError(
-                f"in groups of {size}, a rank needs about {show_bytes(engine.bytes_on_rank(job, size, 1))} "
-                f"more memory and at most {MOST_ENTRIES:,} entries, and {show_bytes(room)} is free; use "
-                + ("larger groups" if size < comm.size else "more nodes")
-                + (", fewer steps, or the block engine" if engine.keeps_basis else "")
-            )
-        size, self._width = found
-        self.engine, self.group = engine, Group(matrix.rows, size, matrix.graph.order)
+    def __init__(self, engine: Engine, group: Group, width: int, arnoldi_fits: bool) -> None:
+        self.engine, self.group, self._width, self.arnoldi_fits = engine, group, width, arnoldi_fits
         self._started: list[Recurrence] = []
         self._single: SingleRecurrence | None = None
-        try:
-            self.recurrence = self._start(engine)
-        except Exception:
-            self.group.destroy()
-            raise
-        left = room - engine.bytes_on_rank(job, size, self._width)
-        basis_bytes = MfnEngine(matrix).bytes_on_rank(replace(job, spare=0.0), size, 1)
-        self.arnoldi_fits = basis_bytes < memory.USABLE * left
+        self.recurrence = self._start(engine)
 
     def _start(self, engine: Engine) -> Recurrence:
         self._started.append(engine.start(self.group, self._width))
@@ -103,7 +100,8 @@ class EngineGroups:
     def destroy(self) -> None:
         for recurrence in self._started:
             recurrence.destroy()
-        self.group.destroy()
+        if self.engine.group is None:
+            self.group.destroy()
         vars(self).clear()
 
 
@@ -116,15 +114,39 @@ class EnginePool:
     def __init__(self, asked_size: int | None, timing: Callable[[str], AbstractContextManager[None]]) -> None:
         self._asked_size, self._timing = asked_size, timing
         self._groups: EngineGroups | None = None
+        self._factor_group: Group | None = None
+        self._factor_width = 1
         self.matvecs = 0
         self.engine_name: str | None = None
         self.group_size: int | None = None
 
+    def group_for(self, engine: Engine, job: Job) -> Group:
+        """Return a new group, in which to make the factor that `engine` plans. The last factor's is freed."""
+        self.close()
+        size, self._factor_width, _ = _fitting(engine, job, self._asked_size)
+        with self._timing("distribute"):
+            self._factor_group = Group(engine.matrix.rows, size, engine.matrix.graph.order)
+        return self._factor_group
+
+    def _started(self, engine: Engine, job: Job) -> EngineGroups:
+        if engine.group is not None:
+            assert engine.group is self._factor_group
+            return EngineGroups(engine, engine.group, self._factor_width, arnoldi_fits=False)
+        size, width, left = _fitting(engine, job, self._asked_size)
+        basis_bytes = MfnEngine(engine.matrix).bytes_on_rank(replace(job, spare=0.0), size, 1)
+        group = Group(engine.matrix.rows, size, engine.matrix.graph.order)
+        try:
+            return EngineGroups(engine, group, width, basis_bytes < memory.USABLE * left)
+        except Exception:
+            group.destroy()
+            raise
+
     def groups(self, engine: Engine, job: Job) -> EngineGroups:
+        """Return the engine at work, in groups that suit the `job` unless it is at work already."""
         if self._groups is None or self._groups.engine is not engine:
             self.release()
             with self._timing("distribute"):
-                self._groups = EngineGroups(engine, job, self._asked_size)
+                self._groups = self._started(engine, job)
             self.engine_name, self.group_size = engine.name, self._groups.group.size
         return self._groups
 
@@ -136,3 +158,10 @@ class EnginePool:
         if self._groups is not None:
             self._groups.destroy()
             self._groups = None
+
+    def close(self) -> None:
+        """Release the engine, and free the group of a factor too, which outlives that."""
+        self.release()
+        if self._factor_group is not None:
+            self._factor_group.destroy()
+            self._factor_group = None

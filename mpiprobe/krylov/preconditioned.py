@@ -2,22 +2,22 @@
 
 import math
 import sys
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
-from mpiprobe.functions import EPSILON
+from mpiprobe.functions import EPSILON, Box
 from mpiprobe.incomplete.factor import LANES, Factor, Measures, Settings, Structure, TooLarge
 from mpiprobe.kernels.incomplete import recur, zero_block
 from mpiprobe.kernels.recurrence import blend
 from mpiprobe.krylov.block import BlockEngine
-from mpiprobe.krylov.engine import Job
+from mpiprobe.krylov.engine import Engine, Job, Recurrence
 from mpiprobe.krylov.lanczos import LanczosRecurrence
+from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel.collective import all_any, all_sum, first_found
 from mpiprobe.parallel.groups import Group
 from mpiprobe.planning import incomplete_costs as forecast
@@ -89,73 +89,27 @@ class PreconditionedRecurrence(LanczosRecurrence):
             x, y = y, x
             blend(total, ones, total, weights[k], x)
 
-    def least_rayleigh_quotient(self, steps: int) -> float:
-        """The least xᵀAx/xᵀx that inverse iteration finds, x ← GᵀB⁻¹Gx, with so many steps for a solve."""
-        factor, x, least = self.factor, self.factor.noise(), np.inf
-        for _ in range(INVERSE_ITERATIONS):
-            run = next(self.grow(partial(np.copyto, src=factor.times(x)), LANES, [steps]))
-            weights = np.zeros(run.alpha.shape)
-            for lane, size in enumerate(run.steps):
-                nodes, vectors = eigh_tridiagonal(run.alpha[lane, :size], run.beta[lane, : size - 1])
-                weights[lane, :size] = vectors @ (vectors[0] / np.maximum(nodes, EPSILON**2))
-            y = self.combine(weights / np.abs(weights).max(axis=1, keepdims=True)).copy()
-            x = factor.transposed_times(y)
-            squares = all_sum(factor.comm, np.einsum("ij,ij->j", x, x))
-            quotients = next(self.grow(partial(np.copyto, src=y), LANES, [1]))
-            least = min(least, float((quotients.alpha[:, 0] * quotients.squares / squares).min()))
-            x /= np.sqrt(squares)
-        return least
-
 
 @dataclass(frozen=True, eq=False)
-class PreconditionedEngine(BlockEngine):
-    """B for the `matrix` A. Each group makes the same factor as it starts, and then `measures` are known."""
+class PlannedEngine(BlockEngine):
+    """The memory and the groups that a factor with these `settings` needs. It cannot start.
 
+    `inner` is the engine of A itself, and the factor is made from its `matrix`.
+    """
+
+    inner: Engine
     settings: Settings
-    structure: Structure | None = None  # of an earlier factor, to be kept
-    _made: list[Measures] = field(default_factory=list)
-
-    @property
-    def measures(self) -> Measures:
-        return self._made[-1]
 
     @property
     def entries(self) -> None:
         return None
 
     @property
-    def rounding_unit(self) -> float:
-        """A meets the vectors after Gᵀ has lengthened them, and the sums cancel that much more.
-
-        Rounding A's entries moves log det A by at most ε‖A‖·tr A⁻¹. Quadrature allows for four times
-        this unit, which is twice that.
-        """
-        return EPSILON * max(self.matrix.norm * self.measures.growth / 2, 1.0)
-
-    def fingerprint(self) -> list[float]:
-        """With the factor's hash, since a rounding may decide whether an entry is dropped."""
-        return [*super().fingerprint(), *map(float, self.measures.fingerprint.to_bytes(8, "little"))]
+    def norm(self) -> float:
+        return self.inner.norm
 
     def start(self, group: Group, width: int) -> Any:
-        failure: Exception | None = None
-        try:
-            factor = Factor(group.rows, self.structure or self.settings, group.bits)
-        except (InputError, TooLarge) as caught:
-            failure = caught.with_traceback(None)
-        if (failure := first_found(group.world, failure)) is not None:
-            raise failure
-        measures = group.world.bcast(factor.measures)
-        if all_any(group.world, measures.fingerprint != factor.measures.fingerprint):
-            raise InputError(
-                "the groups of ranks made different incomplete factors, since their processors or libraries "
-                f"differ; use nodes of one kind, or one group with --group-size {group.world.size}"
-            )
-        group.rearrange(factor.ids)
-        self._made.append(measures)
-        return PreconditionedRecurrence(factor, width)
-
-    def step_work(self, steps: Any = 0) -> float:
-        return forecast.step_work(self.matrix.n, self.matrix.nonzeros, self.measures.entries)
+        raise RuntimeError("the factor has not been made")
 
     def columns(self, job: Job, width: int) -> int:
         return max(min(width, WIDTHS[-1]), WIDTHS[0]) * (4 + 2 * job.products)
@@ -167,3 +121,86 @@ class PreconditionedEngine(BlockEngine):
     def bytes_on_rank(self, job: Job, group_size: int, width: int) -> float:
         factor = self.settings.most_bytes * math.ceil(self.settings.blocks / group_size)
         return factor + super().bytes_on_rank(job, group_size, width)
+
+    def factored(self, group: Group, structure: Structure | None = None) -> "PreconditionedEngine":
+        """Collective on all groups. Make the same factor in each, on the `structure` if one is given."""
+        failure: Exception | None = None
+        try:
+            factor = Factor(group.rows, structure or self.settings, group.bits)
+        except (InputError, TooLarge) as caught:
+            failure = caught.with_traceback(None)
+        if (failure := first_found(group.world, failure)) is not None:
+            raise failure
+        measures = group.world.bcast(factor.measures)
+        if all_any(group.world, measures.fingerprint != factor.measures.fingerprint):
+            raise InputError(
+                "the groups of ranks made different incomplete factors, since their processors or libraries "
+                f"differ; use nodes of one kind, or one group with --group-size {group.world.size}"
+            )
+        group.rearrange(factor.ids)
+        return PreconditionedEngine(self.matrix, self.inner, self.settings, factor, measures, group)
+
+
+@dataclass(frozen=True, eq=False)
+class PreconditionedEngine(PlannedEngine):
+    """B for the `factor` of this rank's group. All groups agree on its `measures`."""
+
+    factor: Factor
+    measures: Measures
+    _group: Group
+
+    @property
+    def group(self) -> Group:
+        return self._group
+
+    @property
+    def box(self) -> Box:
+        reach = self.norm * self.measures.norm_squared  # ‖B‖ ≤ ‖A‖·‖G‖²
+        return Box(-reach, reach)
+
+    @property
+    def rounding_unit(self) -> float:
+        """A meets the vectors after Gᵀ has lengthened them, and the sums cancel that much more.
+
+        Rounding A's entries moves log det A by at most ε‖A‖·tr A⁻¹. Quadrature allows for four times
+        this unit, which is twice that.
+        """
+        return self.inner.rounding_unit * max(self.norm * self.measures.growth / 2, 1.0)
+
+    def inner_ends(self) -> Array:
+        return np.full(2, self.measures.rayleigh)
+
+    def fingerprint(self) -> list[float]:
+        """It has the factor's hash too, since a rounding may decide whether an entry is dropped."""
+        return [*super().fingerprint(), *map(float, self.measures.fingerprint.to_bytes(8, "little"))]
+
+    def start(self, group: Group, width: int) -> Any:
+        return PreconditionedRecurrence(self.factor, width)
+
+    def step_work(self, steps: Any = 0) -> float:
+        return forecast.step_work(self.matrix.n, self.matrix.nonzeros, self.measures.entries)
+
+
+def least_rayleigh_quotient(recurrence: Recurrence, factor: Factor, steps: int) -> float:
+    """Return the least xᵀAx/xᵀx that inverse iteration finds, x ← GᵀB⁻¹Gx. A solve takes `steps` steps."""
+    x, least = factor.noise(), np.inf
+
+    def grown(start: Array, steps: int) -> Tridiagonal:
+        def fill(block: Array) -> None:
+            block[:] = start
+
+        return cast(Tridiagonal, next(recurrence.grow(fill, LANES, [steps])))
+
+    for _ in range(INVERSE_ITERATIONS):
+        run = grown(factor.times(x), steps)
+        weights = np.zeros(run.alpha.shape)
+        for lane, size in enumerate(run.steps):
+            nodes, vectors = eigh_tridiagonal(run.alpha[lane, :size], run.beta[lane, : size - 1])
+            weights[lane, :size] = vectors @ (vectors[0] / np.maximum(nodes, EPSILON**2))
+        y = recurrence.combine(weights / np.abs(weights).max(axis=1, keepdims=True)).copy()
+        x = factor.transposed_times(y)
+        squares = all_sum(factor.comm, np.einsum("ij,ij->j", x, x))
+        quotients = grown(y, 1)
+        least = min(least, float((quotients.alpha[:, 0] * quotients.squares / squares).min()))
+        x /= np.sqrt(squares)
+    return least

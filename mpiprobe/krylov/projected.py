@@ -67,6 +67,11 @@ class ProjectedEngine(BlockEngine):
     def entries(self) -> None:
         return None
 
+    def inner_ends(self) -> Array:
+        """A diagonal entry is no Rayleigh quotient on the complement, but the mean eigenvalue is one."""
+        trace = all_sum(self.matrix.comm, self.matrix.diagonal.real.sum())
+        return np.full(2, trace / (self.matrix.n - self.null.count))
+
     def start(self, group: Group, width: int) -> BlockRecurrence:
         """Collective on all groups."""
         return ProjectedRecurrence(group, self.matrix.norm, width, self.null.moved(group.comm, group.origin))

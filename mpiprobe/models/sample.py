@@ -16,7 +16,6 @@ from mpiprobe.estimators.vectors import Probes
 from mpiprobe.functions import INV, INVSQRT
 from mpiprobe.krylov.stopping import Outcome, Steps
 from mpiprobe.planning import ends, factoring
-from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import is_badly_scaled, require_applicable, scaled
@@ -54,7 +53,7 @@ def _factored(context: Context, problem: Problem) -> Draw:
     problem = ends.from_entries(problem, [INV])
     problem = finished(factoring.resolved(context, problem, INV, INVSQRT, demand, guess, MOST_STEPS))
     block, outcome = _inverse_root(context, problem)
-    factor = cholesky.recurrence_of(context, problem).factor
+    factor = problem.factor
     origin = pilot_groups(context, problem, products=True).group.origin
     block[origin.served] = origin.scatter(factor.transposed_times(origin.gather(block)))
     return problem, block, outcome

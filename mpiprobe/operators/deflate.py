@@ -1,28 +1,31 @@
 """Taking a few dominant eigenvalues out of the sampling, with SLEPc EPS."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpiprobe import randomness
-from mpiprobe.accuracy.spectrum import random_run
-from mpiprobe.estimators.start import pilot_groups
+from mpiprobe.aliases import Array
 from mpiprobe.functions import Function
 from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import memory, petsc
 from mpiprobe.parallel.collective import all_sum
-from mpiprobe.planning.transforms import Transform
-from mpiprobe.problem import Eigenpairs, Problem
-from mpiprobe.runtime.context import Context
 
 MOST_VECTORS = 24
 RESIDUAL = 1e-13
-LOOK_STEPS = 40  # of Lanczos, which finds dominant eigenvalues first
 
 
-def _dominant_end(run: Tridiagonal, f: Function, n: int) -> int:
-    """+1 or -1 if the few highest or lowest eigenvalues carry most of ‖f(A)‖²_F, and otherwise 0."""
+@dataclass(frozen=True)
+class Eigenpairs:
+    """This rank's rows of orthonormal eigenvectors, and f at their eigenvalues."""
+
+    basis: Array
+    values: Array
+
+
+def dominant_end(run: Tridiagonal, f: Function, n: int) -> int:
+    """Return ±1 if the few highest or lowest eigenvalues carry most of ‖f(A)‖²_F, and otherwise 0."""
     nodes = run.nodes
     ends = np.abs(f(np.array([nodes.min(), nodes.max()])))
     if not np.isfinite(ends).all() or not ends.max():
@@ -32,8 +35,8 @@ def _dominant_end(run: Tridiagonal, f: Function, n: int) -> int:
     return (1 if ends[1] > ends[0] else -1) if effective_count < min(MOST_VECTORS, n / 20) else 0
 
 
-def _eigenpairs(matrix: Matrix, f: Function, end: int, seed: int) -> Eigenpairs | None:
-    """Collective. The eigenpairs at that end that converge, or None if none does."""
+def eigenpairs(matrix: Matrix, f: Function, end: int, seed: int) -> Eigenpairs | None:
+    """Collective. Return the eigenpairs at that end that converge, or None if none does."""
     comm, wanted = matrix.comm, min(MOST_VECTORS, matrix.n // 8)
     if matrix.n < 8 * comm.size or 8 * 12 * wanted * matrix.n + 24 * matrix.nonzeros > memory.room(comm):
         return None
@@ -64,26 +67,3 @@ def _eigenpairs(matrix: Matrix, f: Function, end: int, seed: int) -> Eigenpairs 
     if not count or np.abs(all_sum(comm, basis.conj().T @ basis) - np.eye(count)).max() > 1e-10:
         return None
     return Eigenpairs(basis, f(values))
-
-
-class Deflate(Transform):
-    """A problem that has its eigenpairs already, from a checkpoint, keeps them."""
-
-    name, label = "deflate", "deflation of {deflated}"
-
-    def transformed(self, context: Context, problem: Problem, f: Function) -> Problem | None:
-        if problem.deflated is not None:
-            return problem
-        if problem.nullspace is not None:  # the eigensolver would find that again
-            return None
-        assert problem.spectrum is not None
-        sizes = np.abs(f(np.linspace(problem.spectrum.low, problem.spectrum.high, 33)))
-        seed = context.options.seed
-        if sizes.max() < sizes.min() * np.sqrt(problem.n / MOST_VECTORS):  # then no few values can dominate
-            return None
-        groups = pilot_groups(context, problem, products=False)
-        lanczos = next(random_run(groups, seed, iter([min(LOOK_STEPS, problem.n)])))
-        context.engines.count_matvecs()
-        end = context.comm.bcast(_dominant_end(lanczos, f, problem.n))
-        pairs = _eigenpairs(problem.matrix, f, end, seed) if end else None
-        return None if pairs is None else replace(problem, deflated=pairs)

@@ -25,7 +25,6 @@ from mpiprobe.planning.costs import (
     BEYOND_PILOT,
     PILOT_STEPS,
     PILOT_VECTORS,
-    TRIVIAL_WORK,
     TYPICAL_STEPS,
     WORK_PER_SECOND,
     Costs,
@@ -40,7 +39,7 @@ from mpiprobe.planning.moves import (
     Planner,
 )
 from mpiprobe.planning.runs import Run
-from mpiprobe.planning.setup import prepare
+from mpiprobe.planning.setup import costs_for, set_up
 from mpiprobe.planning.shortcuts import SINGLE_SHARE, Shortcuts
 from mpiprobe.problem import Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary, Solution
@@ -67,7 +66,7 @@ class SamplingPlan:
     fewest: int
 
 
-class _Controller:
+class Controller:
     """All methods are collective; rank 0 has the last word wherever ranks could differ.
 
     `binding` is the quantity that is farthest from its `tolerance`, and `rate` the work done in a second.
@@ -78,8 +77,7 @@ class _Controller:
         self.reduction, self.problem, self.comm = reduction, problem, context.comm
         reduction.adopt(problem)
         self.colorist = start.colorist_for(context, problem.graph, sampling=True)
-        solves = 0 if problem.sampler is None else problem.sampler.solves
-        self.costs = Costs(problem.operator, reduction.products, reduction.probed_rows, solves)
+        self.costs = costs_for(reduction, problem)
         start.pilot_groups(context, problem, reduction.products)
         most_steps = min(problem.operator.most_steps, columns.MOST_STEPS if reduction.products else math.inf)
         may_recolor = context.options.coloring_name is not None and problem.sampler is None
@@ -110,7 +108,7 @@ class _Controller:
         """
         if colors >= self.costs.n:
             return 1
-        affordable = TRIVIAL_WORK / (colors * self.costs.vector(self.typical_steps))
+        affordable = self.costs.trivial / (colors * self.costs.vector(self.typical_steps))
         pair = 2 * self.guard.residuals(distance)[self.binding]
         harmless = pair <= HARMLESS_PAIR * goal * self.tolerance[self.binding]
         fewest = 2 if harmless else 3 if colors >= MANY_COLORS else 6
@@ -149,7 +147,7 @@ class _Controller:
         few = self.costs.n <= PILOT_VECTORS or self.costs.is_trivial(self._steps_seen() // 2)
         if options.coloring_name == "auto" and few and self.planner.may_recolor:
             return self._exact_coloring()
-        if not (self.planner.may_recolor and self.planner.distance_helps):
+        if self.keeps_one_color:
             distance = options.coloring.distance if isinstance(options.coloring, Coloring) else 0
         with self.context.clock.timing("color"):
             while (
@@ -307,7 +305,7 @@ class _Controller:
         sampling, most = now.sampling * math.sqrt(now.replicates / replicates), FORECAST_SLACK * now.steps
         work = replicates * now.colors * self.costs.vector(most)
         bracketed = all(f.monotone for f in self.reduction.functions)
-        if bracketed or work > TRIVIAL_WORK or not now.rounding < sampling < 2 * now.truncation:
+        if bracketed or work > self.costs.trivial or not now.rounding < sampling < 2 * now.truncation:
             return replace(plan, replicates=replicates)
         move = Move(False, now.distance, now.colors, replicates, now.steps, min(sampling, 1.0), work)
         steps = self._steps(move, now, plan.steps)
@@ -398,7 +396,7 @@ class _Controller:
             return self._isolating(plan, replicates, heavy, work) or top_up
         if self.comm.bcast(bool(np.all(widened.error <= MOST_WIDENING * best.error))):
             return None
-        spare = max(2 * work * replicates / SAFE_REPLICATES, TRIVIAL_WORK)
+        spare = max(2 * work * replicates / SAFE_REPLICATES, self.costs.trivial)
         return self._isolating(plan, replicates, heavy, spare) or (top_up if work <= spare else None)
 
     def _or_exact(self, following: SamplingPlan, probing: ProbingPass, plan: SamplingPlan) -> SamplingPlan:
@@ -474,6 +472,19 @@ class _Controller:
             self.rate = work / (time.perf_counter() - began)
         return finished
 
+    @property
+    def keeps_one_color(self) -> bool:
+        """Whether a coloring would gain nothing, as with samples, or for a logarithm after a factor."""
+        return not (self.planner.may_recolor and self.planner.distance_helps)
+
+    def piloted(self) -> tuple[ErrorState, Move | None]:
+        """Run the first pass alone. Return its errors, and the cheapest way on if they are too large."""
+        plan = self._pilot()
+        probing = self._begin(plan)
+        self._advance(probing, plan)
+        now = self._judge(probing, plan.coloring)
+        return now, None if now.error <= 1 else self.planner.cheapest(now, 1.0)
+
     def converge(self) -> Run[Solution]:
         stop, restored = self.context.stop, self._restore()
         plan = restored or self._pilot()
@@ -524,13 +535,7 @@ def pilot_work(reduction: Reduction, problem: Problem) -> float:
 
 def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
     """Set the problem up, unless it comes with its spectrum, and probe it until the accuracy is met."""
-    context, products = reduction.context, reduction.products
     yield BEYOND_PILOT * pilot_work(reduction, problem)
     if problem.spectrum is None:
-        exact = context.options.coloring_name == "auto" and Costs(problem.operator, products).is_trivial()
-        with context.clock.timing("prepare"):
-            f = reduction.functions[0]
-            problem = yield from prepare(
-                context, problem, f, products, deflate=not exact, reduction=reduction
-            )
-    return (yield from _Controller(reduction, problem).converge())
+        problem = yield from set_up(reduction, problem)
+    return (yield from Controller(reduction, problem).converge())

@@ -20,7 +20,7 @@ from mpiprobe.parallel.rows import Rows
 from mpiprobe.planning.costs import BEYOND_PILOT, TYPICAL_STEPS, WORK_PER_SECOND, Costs
 from mpiprobe.planning.fixed_distance import apriori_bound, probe_once
 from mpiprobe.planning.runs import Run
-from mpiprobe.planning.setup import prepare
+from mpiprobe.planning.setup import set_up
 from mpiprobe.planning.verdict import warn_if_unfounded
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
@@ -151,11 +151,11 @@ class ApproximationSearch:
             * (MEASURED_COLUMNS + CHECK_VECTORS)
             * Costs(problem.operator, True).vector(TYPICAL_STEPS)
         )
-        context, f = self.pattern.context, self.pattern.functions[0]
+        context = self.pattern.context
         colorist, stored = start.colorist_for(context, problem.graph), context.checkpoint.stored
         if not context.options.coloring_name and not isinstance(context.options.coloring, Coloring):
             raise InputError("approx needs the distance that goes with a coloring from a file or an array")
-        problem = yield from prepare(context, problem, f, products=True, deflate=False)
+        problem = yield from set_up(self.pattern, problem)
         attempt = (
             stored.state if stored and isinstance(stored.state, Attempt) else self._first_attempt(problem)
         )

@@ -14,7 +14,6 @@ from mpiprobe.aliases import Array
 from mpiprobe.errors import DoesNotFit
 from mpiprobe.estimators.diagonal import Diagonal
 from mpiprobe.estimators.reductions import Reduction, Trace
-from mpiprobe.factors.diagonal import EVEN_DIAGONAL, log_offset, scaled_copy
 from mpiprobe.functions import Function
 from mpiprobe.krylov.chebyshev import ChebyshevEngine, Tuning
 from mpiprobe.krylov.engine import Engine
@@ -23,8 +22,10 @@ from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min, all_sum
 from mpiprobe.planning.costs import PILOT_VECTORS, TYPICAL_STEPS, Costs
 from mpiprobe.planning.ellipse import tune
+from mpiprobe.planning.plan import Applied
 from mpiprobe.planning.runs import Run
-from mpiprobe.problem import Applied, Problem
+from mpiprobe.planning.transforms import EVEN_DIAGONAL, rescaled
+from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 
 AIM, GOOD_ENOUGH = 0.3, 0.5  # of the way from the spectral radius to the singularity
@@ -124,11 +125,7 @@ def _with_even_diagonal(problem: Problem, f: Function) -> Problem:
         return problem
     if f.kind == "log" and matrix.diagonal_range[0] <= 0:
         return problem
-    factors = 1 / np.sqrt(sizes)
-    scaled = replace(problem.on(scaled_copy(problem, factors)), preconditioner="diagonal")
-    if f.kind == "log":
-        return replace(scaled, offset=problem.offset + log_offset(comm, factors))
-    return replace(scaled, scaling=factors)
+    return replace(rescaled(problem, 1 / np.sqrt(sizes), f), preconditioner="diagonal")
 
 
 def _in_a_disc(reduction: Reduction, problem: Problem) -> Run[Problem | None]:

@@ -12,7 +12,7 @@ WORK_PER_SECOND = 1e9  # of one core
 TRIVIAL_WORK = 0.2 * WORK_PER_SECOND  # too little for a user to notice
 UNNOTICED_WORK = TRIVIAL_WORK / 2  # of one core; for so little, an exact result is the better one
 LEAST_BUDGET = 150 * WORK_PER_SECOND  # without a time limit, even a small matrix gets this
-BUDGET_STEPS = 1e6  # and a large one gets the work of so many products
+BUDGET_STEPS = 1e6  # and a large one gets the work of this many products
 PILOT_VECTORS = 16  # enough for a variance, and one block
 BEYOND_PILOT = 2  # the work of an easy run over that of its pilot
 PILOT_STEPS = 100  # a matrix that needs more counts as ill conditioned
@@ -24,12 +24,13 @@ COLORING_WORK = 3.0  # for each row and color
 
 @dataclass(frozen=True)
 class Costs:
-    """Of probing with this engine, for v*f(A)v alone or with the `products` f(A)v."""
+    """The work of probing with this engine, for v*f(A)v alone or with the `products` f(A)v."""
 
     engine: Engine
     products: bool
     probed_rows: int | None = None  # if not all
     solves: int = 0  # for each sample, if samples take the place of runs
+    trivial: float = TRIVIAL_WORK
 
     @property
     def n(self) -> int:
@@ -37,7 +38,7 @@ class Costs:
         return self.probed_rows or self.engine.matrix.n
 
     def vector(self, steps: Any) -> Any:
-        """Of a run to so many steps, with its checks; `steps` may be an array."""
+        """Return the work of one vector's run, with its checks. `steps` may be an array."""
         if self.solves:
             return self.solves * self.engine.step_work() / 2 + 0 * steps
         projected = GAUSS_RULE_WORK * steps**2
@@ -53,4 +54,4 @@ class Costs:
 
     def is_trivial(self, steps: int = 0) -> bool:
         """Whether one color a row costs next to nothing."""
-        return self.n * self.vector(max(min(TYPICAL_STEPS, self.engine.matrix.n), steps)) <= TRIVIAL_WORK
+        return self.n * self.vector(max(min(TYPICAL_STEPS, self.engine.matrix.n), steps)) <= self.trivial

@@ -5,12 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpiprobe.accuracy.spectrum import MOST_STEPS, Spectrum, narrow
+from mpiprobe.accuracy.spectrum import MOST_STEPS, narrow
 from mpiprobe.estimators.start import pilot_groups
 from mpiprobe.functions import Function
-from mpiprobe.krylov.projected import ProjectedEngine
-from mpiprobe.operators import singularity as nullspace
-from mpiprobe.parallel.collective import all_sum
+from mpiprobe.operators.singularity import dominance_floor
 from mpiprobe.planning.costs import PILOT_VECTORS, Costs
 from mpiprobe.planning.runs import Run
 from mpiprobe.problem import Problem
@@ -18,16 +16,12 @@ from mpiprobe.runtime.context import Context
 
 
 def from_entries(problem: Problem, functions: Sequence[Function]) -> Problem:
-    """With the spectrum that the entries of a Hermitian matrix, and the caller, tell."""
+    """Give a Hermitian problem the spectrum that its entries and the caller tell."""
     if not problem.matrix.hermitian:
         return problem
-    known = Spectrum.within(problem.matrix, problem.region())
-    if isinstance(problem.operator, ProjectedEngine):  # a diagonal entry is no Rayleigh quotient of this
-        trace = float(all_sum(problem.graph.comm, problem.matrix.diagonal.real.sum()))
-        mean = trace / (problem.n - problem.operator.null.count)
-        known = replace(known, inner_low=mean, inner_high=mean)
-    elif known.low <= 0 and known.is_open(functions):
-        known = replace(known, low=max(known.low, nullspace.dominance_floor(problem.matrix)))
+    known, entries = problem.known_spectrum(), problem.operator.entries
+    if entries is not None and known.low <= 0 and known.is_open(functions):
+        known = replace(known, low=max(known.low, dominance_floor(entries)))
     return replace(problem, spectrum=known)
 
 

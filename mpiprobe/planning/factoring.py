@@ -1,20 +1,21 @@
 """Whether an incomplete factor pays, and with what drop tolerance. All calls are collective."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import astuple, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import Spectrum, random_run
 from mpiprobe.errors import DoesNotFit
+from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.estimators.start import pilot_groups
-from mpiprobe.factors.diagonal import Normalize
 from mpiprobe.functions import LOG, Function
 from mpiprobe.incomplete.factor import RESCUES, Measures, Settings, TooLarge
 from mpiprobe.incomplete.layout import LEAST_OVERLAP
 from mpiprobe.krylov.engine import Job
-from mpiprobe.krylov.preconditioned import WIDTHS, PreconditionedEngine
+from mpiprobe.krylov.preconditioned import WIDTHS, PlannedEngine, PreconditionedEngine
 from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_min
@@ -32,6 +33,7 @@ from mpiprobe.planning.incomplete_costs import (
 from mpiprobe.planning.moves import TRUNCATION_SHARE
 from mpiprobe.planning.preconditioning import Cholesky
 from mpiprobe.planning.runs import Run
+from mpiprobe.planning.transforms import Normalize
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 from mpiprobe.runtime.stop import SETUP_SHARE
@@ -66,14 +68,14 @@ def applies(problem: Problem) -> bool:
 
 
 def _blocks(context: Context, problem: Problem) -> int:
-    """One for each rank of a group. The groups are as large as the matrix can keep busy."""
+    """Return one for each rank of a group. The groups are as large as the matrix can keep busy."""
     ranks, most = context.comm.size, max(problem.matrix.nonzeros // BLOCK_ENTRIES, 1)
     size = context.options.group_size or max(k for k in range(1, min(ranks, most) + 1) if ranks % k == 0)
     return min(size, problem.n)
 
 
 def demand_for(context: Context, problem: Problem, error: float) -> Demand:
-    """For a log-determinant with this error, in the time that there is."""
+    """Return the demand of a log-determinant with this `error`, in the time that there is."""
     blocks, seconds = _blocks(context, problem), context.stop.usable_seconds()
     allowed = Costs(problem.operator, False).default_budget()
     if seconds is not None:
@@ -81,43 +83,59 @@ def demand_for(context: Context, problem: Problem, error: float) -> Demand:
     return Demand(error, groups=context.comm.size / blocks, most_work=SETUP_SHARE * allowed)
 
 
-def may_pay(context: Context, problem: Problem) -> bool:
-    """Not if the entries prove the matrix well conditioned, or time is short."""
-    spectrum = problem.spectrum
-    assert spectrum is not None
-    return not spectrum.high <= WELL_CONDITIONED * spectrum.low and context.stop.has_time_to_factor()
-
-
-def trial_runs(context: Context, problem: Problem, products: bool) -> Iterator[tuple[Tridiagonal, float]]:
-    """Rank 0's Lanczos run without a factor as it grows, and the condition number that it has seen so far.
-
-    It refuses a matrix that the run shows not to be positive definite.
-    """
-    schedule = (round(TRIAL_STEPS * 1.5**k) for k in range(20))
-    for own in random_run(pilot_groups(context, problem, products), context.options.seed, schedule):
-        problem.require_promise(own.nodes, "Ritz value")
-        run = context.comm.bcast(own)
-        least, most = float(run.nodes.min()), float(run.nodes.max())
-        Spectrum(-math.inf, most, least, most).require_defined(LOG)
-        yield run, most / least
-
-
 def moments(run: Tridiagonal, f: Function) -> tuple[float, float]:
-    """Not collective. The mean and the variance of f over the eigenvalues."""
+    """Not collective. Return the mean and the variance of f over the eigenvalues."""
     square = Function("square", lambda x: f(x) ** 2)
     mean, second = (float(run.forms(g).real.sum() / run.squares.sum()) for g in (f, square))
     return mean, max(second - mean**2, 0.0)
 
 
-def _trial(context: Context, problem: Problem) -> tuple[Demand, Forecast, bool]:
-    """From a short run without a factor: what one is for, its forecast, and whether it would pay.
+@dataclass(frozen=True)
+class Trial:
+    """What a short run without a factor tells: what one is for, its forecast, and whether it `pays`.
 
-    The run goes on until it has converged, or its steps make plain probing the dearer way. That includes
-    proving A definite, unless its entries do.
+    If the run has `settled`, more steps would not change that.
     """
-    n, costs = problem.n, Costs(problem.operator, False)
-    unproved = problem.spectrum is None or problem.spectrum.is_open([LOG])
-    for run, condition in trial_runs(context, problem, products=False):
+
+    demand: Demand
+    guess: Forecast
+    pays: bool
+    settled: bool
+
+
+class Purpose(ABC):
+    """What differs between the uses of a factor. `f` is the function for which the problem is transformed."""
+
+    f: Function
+
+    def __init__(self, reduction: Reduction, problem: Problem) -> None:
+        self.reduction, self.context, self.problem = reduction, reduction.context, problem
+
+    @abstractmethod
+    def weigh(self, run: Tridiagonal, condition: float) -> Trial:
+        """Judge a Lanczos `run` without a factor, which has seen this `condition` number so far."""
+
+    @abstractmethod
+    def finer(self, problem: Problem) -> tuple[Demand, Forecast] | None:
+        """Return what to factor for next, if the problem's factor is worth replacing."""
+
+    def completed(self, problem: Problem) -> Problem:
+        """Add to the problem what goes with its final factor."""
+        return problem
+
+
+class Determinant(Purpose):
+    """The factor lowers both the variance and the steps. Without it, A must also be proved definite."""
+
+    f = LOG
+    _trial: Trial
+
+    def __init__(self, reduction: Reduction, problem: Problem) -> None:
+        super().__init__(reduction, problem)
+        self._shares = iter(FINER_DEMANDS)
+
+    def weigh(self, run: Tridiagonal, condition: float) -> Trial:
+        context, problem, n = self.context, self.problem, self.problem.n
         steps = int(run.steps.max())
         mean, spread = context.comm.bcast(moments(run, LOG))
         earlier = context.comm.bcast(moments(run.head(math.ceil(2 * steps / 3)), LOG)[0])
@@ -126,25 +144,53 @@ def _trial(context: Context, problem: Problem) -> tuple[Demand, Forecast, bool]:
         guess = Forecast.guess(n, problem.matrix.nonzeros, variance)
         vectors = min(PILOT_VECTORS + 2 * vectors_needed(variance, demand.error) ** COLORING_POWER, n)
         excess = n * abs(mean - earlier) / max(TRUNCATION_SHARE * demand.error, np.finfo(float).tiny)
+        unproved = problem.spectrum is None or problem.spectrum.is_open([LOG])
         proof = PROVING_STEPS * math.sqrt(condition) * unproved
-        plain = vectors * costs.vector(steps * np.clip(math.sqrt(excess), 1, STEPS_AHEAD))
+        likely_steps = steps * np.clip(math.sqrt(excess), 1, STEPS_AHEAD)
+        plain = vectors * Costs(problem.operator, False).vector(likely_steps)
         plain += PROVING_VECTORS * proof * problem.operator.step_work()
-        pays = condition > WELL_CONDITIONED and bool(plain > demand.work(demand.cheapest(guess)))
-        converged = (excess <= 1 and 2 * steps >= proof) or run.exact.all()
-        if context.comm.bcast(pays or converged or condition <= WELL_CONDITIONED):
+        pays = bool(plain > demand.work(demand.cheapest(guess)))
+        self._trial = Trial(demand, guess, pays, settled=excess <= 1 and 2 * steps >= proof)
+        return self._trial
+
+    def finer(self, problem: Problem) -> tuple[Demand, Forecast] | None:
+        """An eigenvalue that was left tiny may magnify the rounding beyond the error that is allowed."""
+        assert problem.spectrum is not None
+        least, demand = problem.spectrum.inner_low, self._trial.demand
+        rounding = 4 * problem.operator.rounding_unit * problem.growth * (problem.n + 1 / least)
+        if least > TINY_EIGENVALUE or rounding < demand.error / 4 or not (share := next(self._shares, 0)):
+            return None
+        return replace(demand, error=share * demand.error), self._trial.guess
+
+
+def _tried(purpose: Purpose) -> Trial:
+    """Run Lanczos without a factor, until it has settled or its steps make that the dearer way.
+
+    It refuses a matrix that the run shows not to be positive definite.
+    """
+    context, problem = purpose.context, purpose.problem
+    groups = pilot_groups(context, problem, purpose.reduction.products)
+    schedule = (round(TRIAL_STEPS * 1.5**k) for k in range(20))
+    for own in random_run(groups, context.options.seed, schedule):
+        problem.require_promise(own.nodes, "Ritz value")
+        run = context.comm.bcast(own)
+        least, most = float(run.nodes.min()), float(run.nodes.max())
+        Spectrum(-math.inf, most, least, most).require_defined(LOG)
+        trial, is_easy = purpose.weigh(run, most / least), most <= WELL_CONDITIONED * least
+        if context.comm.bcast(trial.pays or trial.settled or is_easy or run.exact.all()):
             break
     context.engines.count_matvecs()
-    return demand, guess, pays
+    return replace(trial, pays=trial.pays and not is_easy)
 
 
 def _bytes_left(context: Context, problem: Problem, blocks: int) -> float:
-    """For the factor on a rank, beside the engine's matrix and blocks of vectors."""
-    bare = PreconditionedEngine(problem.matrix, Settings(0.0, blocks, most_bytes=0.0))
+    """Return the room for the factor on a rank, beside the engine's matrix and blocks of vectors."""
+    bare = PlannedEngine(problem.matrix, problem.operator, Settings(0.0, blocks, most_bytes=0.0))
     return memory.USABLE * memory.room(context.comm) - bare.bytes_on_rank(Job(0, 0, False), blocks, WIDTHS[1])
 
 
 def _with_true_size(problem: Problem, made: Measures) -> Problem:
-    """So that a resumed run asks for the memory that the factor took, and not for all that it was allowed."""
+    """Record the memory that the factor took, so that a resumed run does not ask for all that was allowed."""
     *earlier, last = problem.recipe
     step = Cholesky(*last.parameters)  # type: ignore[arg-type]
     step = replace(step, most_bytes=RESUMING_MARGIN * made.bytes + memory.NEGLIGIBLE)
@@ -162,8 +208,11 @@ def factored(
         blocks = min(context.options.group_size or context.comm.size, problem.n)
     left, share = _bytes_left(context, problem, blocks), (1 + LEAST_OVERLAP * (blocks > 1)) / blocks
     demand = replace(demand, groups=context.comm.size / blocks, most_bytes=left / share)
-    plan, best, caution = demand.cheapest(known), None, 0
+    plan, caution = demand.cheapest(known), 0
+    best: Problem | None = None
+    least_work = math.inf  # of probing with the best
     for _ in range(MOST_FACTORS if left > 0 else 0):
+        attempt, best = problem, best and cholesky.without_factor(context, best)
         updates = min(SLACK * plan.updates, demand.most_work / demand.groups / UPDATE_WORK)
         limits = min(left, SLACK * plan.bytes * share + memory.NEGLIGIBLE), updates * share + TRIVIAL_UPDATES
         try:
@@ -173,7 +222,7 @@ def factored(
             known = replace(plan, entries=size / FILL_BYTES, updates=updates)
             plan, tried = demand.cheapest(known), plan.tolerance
             hopeless = plan.bytes > demand.most_bytes or plan.setup_work > demand.most_work
-            if (best is not None and demand.work(plan) > best[1]) or (tried == demand.coarsest and hopeless):
+            if demand.work(plan) > least_work or (tried == demand.coarsest and hopeless):
                 break
             continue
         if not isinstance(attempt.operator, PreconditionedEngine):
@@ -183,16 +232,17 @@ def factored(
             caution = made.caution + 1
             continue
         known = replace(plan, entries=made.entries, updates=made.updates, variance=made.variance)
-        if best is None or demand.probing_work(known) < best[1]:
-            best = _with_true_size(attempt, made), demand.probing_work(known)
+        if best is None or demand.probing_work(known) < least_work:
+            best, least_work = _with_true_size(attempt, made), demand.probing_work(known)
         # A finer factor is less likely to need a rescue, and gains much from doing without.
         plan, caution = demand.cheapest(known), 0
-        if REFACTORING_GAIN * demand.work(plan) > best[1] or not context.stop.has_time_to_factor():
+        if REFACTORING_GAIN * demand.work(plan) > least_work or not context.stop.has_time_to_factor():
             break
         yield demand.work(plan)
     if best is None:
         raise DoesNotFit(NO_ROOM)
-    return best[0]
+    del attempt
+    return cholesky.remade(context, best)
 
 
 def resolved(
@@ -203,69 +253,69 @@ def resolved(
     demand: Demand,
     guess: Forecast,
     most_steps: int,
+    finer: Callable[[Problem], tuple[Demand, Forecast] | None] = lambda _: None,
 ) -> Run[Problem]:
-    """Factor for `f`, and more finely while the least eigenvalue of B is lost in its rounding.
+    """Factor for `f`; and again while the least eigenvalue of B is lost in its rounding, or `finer` asks to.
 
     It refuses a matrix that is not positive definite, and names the function `asked` in doing so.
     """
-    found, failure = None, None
-    for coarsest in (demand.coarsest, *RESOLVING_TOLERANCES):
+    found: Problem | None = None
+    failure, tolerances = None, iter(RESOLVING_TOLERANCES)
+    while True:
+        found, wanted = found and cholesky.without_factor(context, found), None
         try:
-            attempt = yield from factored(context, problem, f, replace(demand, coarsest=coarsest), guess)
-            found = yield from cholesky.checked(context, attempt, asked, most_steps)
+            found = yield from cholesky.checked(
+                context, (yield from factored(context, problem, f, demand, guess)), asked, most_steps
+            )
         except cholesky.Unresolved as caught:
-            failure = caught.with_traceback(None)
-            continue
+            failure, is_resolved = caught.with_traceback(None), False
         except DoesNotFit:
             if found is None:
                 raise
             break
-        assert found.spectrum is not None
-        is_clear = found.spectrum.inner_low > min(RESOLVED * found.operator.rounding_unit, TINY_EIGENVALUE)
-        if is_clear or not context.stop.has_time_to_factor():
+        else:
+            assert found.spectrum is not None
+            noise = min(RESOLVED * found.operator.rounding_unit, TINY_EIGENVALUE)
+            is_resolved, wanted = found.spectrum.inner_low > noise, finer(found)
+        if not is_resolved and (coarsest := next(tolerances, 0.0)):
+            demand = replace(demand, coarsest=coarsest)
+        elif wanted is not None:
+            demand, guess = replace(wanted[0], coarsest=demand.coarsest), wanted[1]
+        else:
+            break
+        if found is not None and not context.stop.has_time_to_factor():
             break
     if found is None:
         assert failure is not None
         raise failure
-    return found
+    return cholesky.remade(context, found)
 
 
-def _precise_enough(
-    context: Context, problem: Problem, f: Function, demand: Demand, guess: Forecast, most_steps: int
-) -> Run[Problem]:
-    """Factored and checked; and more finely, if an eigenvalue that was left tiny magnifies the rounding."""
-    found = yield from resolved(context, problem, f, f, demand, guess, most_steps)
-    for finer in FINER_DEMANDS:
-        assert found.spectrum is not None
-        least = found.spectrum.inner_low
-        rounding = 4 * found.operator.rounding_unit * found.growth * (problem.n + 1 / least)
-        if least > TINY_EIGENVALUE or rounding < demand.error / 4 or not context.stop.has_time_to_factor():
-            break
-        try:
-            finely = replace(demand, error=finer * demand.error)
-            found = yield from resolved(context, problem, f, f, finely, guess, most_steps)
-        except (DoesNotFit, cholesky.Unresolved):
-            break
-    return found
-
-
-def with_factor(
-    context: Context, problem: Problem, f: Function, asked: bool, most_steps: int
-) -> Run[Problem]:
-    """With a factor and its spectrum, if one is `asked` for or pays; otherwise without."""
-    if not (asked or may_pay(context, problem)):
+def with_factor(purpose: Purpose, asked: bool, most_steps: int) -> Run[Problem]:
+    """Return the purpose's problem with a factor and its spectrum, if one is `asked` for or pays."""
+    context, problem = purpose.context, purpose.problem
+    assert problem.spectrum is not None
+    is_easy = problem.spectrum.high <= WELL_CONDITIONED * problem.spectrum.low
+    if not asked and (is_easy or not context.stop.has_time_to_factor()):
         return problem
-    demand, guess, pays = _trial(context, problem)
-    if not (asked or pays):
+    trial = _tried(purpose)
+    if not (asked or trial.pays):
+        if purpose.f is not LOG:
+            return problem
         # Proving definiteness may take far more steps than the quadrature.
-        affordable = guess.setup_work / (PROVING_VECTORS * problem.operator.step_work())
-        problem = yield from ends.checked(context, problem, f, False, min(math.ceil(affordable), most_steps))
-        if problem.spectrum is None or not problem.spectrum.is_open([f]) or affordable > most_steps:
+        affordable = trial.guess.setup_work / (PROVING_VECTORS * problem.operator.step_work())
+        problem = yield from ends.checked(
+            context, problem, LOG, False, min(math.ceil(affordable), most_steps)
+        )
+        if problem.spectrum is None or not problem.spectrum.is_open([LOG]) or affordable > most_steps:
             return problem
     try:
-        return (yield from _precise_enough(context, problem, f, demand, guess, most_steps))
+        found = yield from resolved(
+            context, problem, purpose.f, LOG, trial.demand, trial.guess, most_steps, purpose.finer
+        )
     except DoesNotFit:
         if asked:
             raise
         context.notes.add(LEFT_OUT)
         return problem
+    return purpose.completed(found)

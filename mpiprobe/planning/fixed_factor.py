@@ -16,11 +16,9 @@ from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError
 from mpiprobe.estimators import start
 from mpiprobe.estimators.reductions import Reduction
-from mpiprobe.factors.diagonal import Normalize
 from mpiprobe.functions import LOG
 from mpiprobe.incomplete.factor import Breakdown, Structure
 from mpiprobe.krylov.block import BlockEngine
-from mpiprobe.krylov.preconditioned import PreconditionedEngine
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.collective import all_any
@@ -30,6 +28,7 @@ from mpiprobe.planning.fixed_distance import NO_PRECONDITIONER, probe_once
 from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import require_applicable
+from mpiprobe.planning.transforms import Normalize
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
 from mpiprobe.runtime.context import Context
@@ -46,13 +45,13 @@ def _factored(context: Context, problem: Problem, coloring: Coloring) -> Problem
         problem.matrix.graph.order, structure = _kept[coloring]
         unit = Normalize().apply(context, problem, LOG)
         with suppress(Breakdown):
-            engine = PreconditionedEngine(unit.matrix, structure.settings, structure)
-            return replace(cholesky.started(context, unit, LOG, engine), preconditioner="cholesky")
+            factored = cholesky.preconditioned(context, unit, LOG, structure.settings, structure)
+            return replace(factored, preconditioner="cholesky")
         context.notes.add("the earlier factor's pattern did not serve, so the estimate jumps to a new one's")
     demand = factoring.demand_for(context, problem, ERROR_A_ROOT * math.sqrt(problem.n))
     guess = Forecast.typical(problem.n, problem.matrix.nonzeros)
     problem = finished(factoring.factored(context, problem, LOG, demand, guess))
-    _kept[coloring] = problem.matrix.graph.order, cholesky.recurrence_of(context, problem).factor.structure
+    _kept[coloring] = problem.matrix.graph.order, problem.factor.structure
     return problem
 
 

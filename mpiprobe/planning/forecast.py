@@ -2,32 +2,34 @@
 
 import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypedDict
 
 import numpy as np
 
-from mpiprobe.accuracy.apriori import Target
+from mpiprobe.accuracy.apriori import AprioriBound, Target
 from mpiprobe.aliases import Array
 from mpiprobe.errors import DoesNotFit
 from mpiprobe.estimators import columns, start
+from mpiprobe.estimators.columns import Profile
 from mpiprobe.estimators.diagonal import Diagonal
 from mpiprobe.estimators.pattern import COPIES, REAL_BYTES, Balls, Pattern
-from mpiprobe.estimators.reductions import Trace
+from mpiprobe.estimators.reductions import Reduction, Trace
 from mpiprobe.functions import Function
 from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.groups import layout
-from mpiprobe.options import Accuracy, FixedDistance
+from mpiprobe.options import FixedDistance
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max, all_sum
-from mpiprobe.planning.balance import balanced
-from mpiprobe.planning.choice import direct_methods
+from mpiprobe.planning.adaptive import Controller
+from mpiprobe.planning.choice import CLOSE_CALL, direct_methods
 from mpiprobe.planning.costs import PILOT_STEPS, UNNOTICED_WORK, WORK_PER_SECOND
 from mpiprobe.planning.fixed_distance import apriori_bound
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
 from mpiprobe.planning.runs import finished
-from mpiprobe.planning.setup import prepare
+from mpiprobe.planning.setup import set_up
 from mpiprobe.problem import Problem
 from mpiprobe.results import Report
 from mpiprobe.runtime.context import Context, report
@@ -80,16 +82,9 @@ class Plan(Report):
     recommended_method: str | None = None
 
 
-def _direct_row(
-    context: Context, problem: Problem, f: Function, target: Target, seconds: float
-) -> DirectRow | None:
-    """On the ranks that run the plan, against so many seconds of probing."""
-    reduction = (
-        Pattern(context, f, False, 0.0)
-        if target == "approx"
-        else (Diagonal if target == "diag" else Trace)(context, [f])
-    )
-    limit = max(seconds, ANALYSIS_SECONDS) * WORK_PER_SECOND * context.comm.size
+def _direct_row(reduction: Reduction, problem: Problem, seconds: float) -> DirectRow | None:
+    """Forecast the better direct method on the ranks that run the plan, against `seconds` of probing."""
+    limit = max(seconds, ANALYSIS_SECONDS) * WORK_PER_SECOND * reduction.comm.size
     for method in direct_methods(reduction, problem)[:1]:
         with suppress(DoesNotFit):
             method.cost(limit)
@@ -104,7 +99,7 @@ def _direct_row(
 
 
 def _seconds_a_product(context: Context, problem: Problem) -> float:
-    """On one core of this machine, from a few steps of a full batch."""
+    """Return the time on one core of this machine, from a few steps of a full batch."""
     groups = start.pilot_groups(context, problem, True)
     worker = groups.recurrence
 
@@ -120,92 +115,144 @@ def _seconds_a_product(context: Context, problem: Problem) -> float:
     return all_max(context.comm, fastest * groups.group.comm.size)
 
 
-def plan(
-    context: Context, problem: Problem, f: Function, target: Target, ranks: int, group_size: int | None
-) -> Plan:
-    """Collective. With an accuracy the rows are for random signs; with a distance, for the paper's method."""
-    matrix, goal, products = problem.matrix, context.goal, target != "trace"
-    colorist, seen, tolerance = start.colorist_for(context, problem.graph), None, math.inf
-    posed, known = problem, apriori_bound(context, problem, f, colorist)
-    fixed = goal if isinstance(goal, FixedDistance) else None
-    if isinstance(goal, Accuracy):
-        problem = finished(prepare(context, problem, f, products, deflate=False, most_steps=2 * PILOT_STEPS))
-        if target != "approx":
-            problem = finished(balanced((Diagonal if products else Trace)(context, [f]), problem))
-        most = max(PILOT_STEPS, 2 * problem.operator.steps_seen)
-        seen = columns.profile(context, problem, f, MEASURED_COLUMNS, min(goal.rtol or 1e-6, 1e-3), most)
-        value = problem.offset + seen.trace if target == "trace" else seen.norm
-        tolerance = max(float(goal.tolerance(value)), 1e-300)
-    engine, pace, room = problem.operator, _seconds_a_product(context, problem), memory.room(context.comm)
-    rows: list[PlanRow] = []
+@dataclass(frozen=True)
+class _Pass:
+    """The probing that a row describes. Its `output` takes this many bytes on all ranks together."""
+
+    distance: int
+    coloring: str
+    colors: int
+    replicates: int
+    steps: int
+    bound: float = math.inf
+    expected_error: float | None = None
+    output: float = 0.0
+
+
+def _piloted(controller: Controller) -> _Pass:
+    """Return what follows from the run's own first pass, for a run that would try no other coloring."""
+    now, move = controller.piloted()
+    tolerance = float(controller.tolerance[controller.binding])
+    if move is None:
+        return _Pass(0, "none", now.colors, now.replicates, round(now.steps), math.inf, now.error * tolerance)
+    colors, steps = round(move.colors), math.ceil(move.steps)
+    replicates = math.ceil(move.work / (colors * controller.costs.vector(move.steps)))
+    replicates += now.replicates * move.stay
+    name = "exact" if move.distance is None else "none"
+    return _Pass(0, name, colors, replicates, steps, math.inf, tolerance)
+
+
+def _by_distance(
+    reduction: Reduction, problem: Problem, known: AprioriBound, seen: Profile | None, tolerance: float
+) -> Iterator[_Pass]:
+    """Yield a pass for each distance: of the paper's method, or with random signs if a decay was `seen`."""
+    context, target, n = reduction.context, reduction.target, problem.n
+    colorist = start.colorist_for(context, problem.graph)
+    fixed = context.goal if isinstance(context.goal, FixedDistance) else None
     for distance in range(1, ((fixed and fixed.distance) or DISTANCES) + 1):
         context.notes.progress(f"coloring at distance {distance}")
         with context.clock.timing("color"):
-            coloring = colorist.color(distance * (2 if target == "approx" else 1), MOST_COLORS)
+            coloring = colorist.color(distance * reduction.reach, MOST_COLORS)
         if coloring is None:
             context.notes.add(
                 f"from distance {distance} on, it takes more than {MOST_COLORS} colors, or more memory"
             )
-            break
+            return
         steps, replicates, expected, output = fixed.steps_at(distance) if fixed else 0, 1, None, 0.0
+        is_exact = coloring.colors == n and target != "approx"
         if seen is not None:
-            steps = seen.steps if products or not matrix.hermitian else seen.steps // 2 + 2
+            steps = seen.steps if reduction.products or not problem.matrix.hermitian else seen.steps // 2 + 2
             # Of the entries beyond the distance, about one in `colors` joins two rows of one color.
             share = {"trace": 2 / coloring.colors, "diag": 1 / coloring.colors, "approx": 2}[target]
-            deviation = (
-                seen.tail(distance) * math.sqrt(share) * (target == "approx" or coloring.colors < matrix.n)
-            )
-            if target != "approx" and coloring.colors < matrix.n:
-                replicates = max(
-                    2, math.ceil(min(BAR * deviation / (1 - TRUNCATION_SHARE) / tolerance, 1e9) ** 2)
-                )
-            expected = BAR * deviation / math.sqrt(replicates)
+            error = 0.0 if is_exact else BAR * seen.tail(distance) * math.sqrt(share)
+            if target != "approx" and not is_exact:
+                replicates = max(2, math.ceil(min(error / (1 - TRUNCATION_SHARE) / tolerance, 1e9) ** 2))
+            expected = error / math.sqrt(replicates)
         if target == "approx":
-            output = (
-                COPIES
-                * REAL_BYTES
-                * float(all_sum(context.comm, Balls(problem.graph, distance).entries(distance)))
-                / ranks
-            )
-        vectors = replicates * coloring.colors
-        job = Job(
-            vectors, steps, products, output + INTERPRETER_BYTES + INPUT_ENTRY_BYTES * matrix.nonzeros / ranks
-        )
-        size, width = layout(engine, job, ranks, room, group_size) or (min(ranks, matrix.n), 1)
-        matvecs = vectors * engine.matvecs(steps, products)
-        growth = engine.step_work(steps) / engine.step_work(TIMED_STEPS)
-        busy = min(ranks // size, vectors) * size
+            entries = all_sum(context.comm, Balls(problem.graph, distance).entries(distance))
+            output = COPIES * REAL_BYTES * float(entries)
         bound = known.probing(target, distance, coloring) + known.krylov(target, steps)
-        rows.append(
-            {
-                "distance": distance,
-                "coloring": coloring.method,
-                "colors": coloring.colors,
-                "replicates": replicates,
-                "steps": steps,
-                "matvecs": matvecs,
-                "bound": bound if math.isfinite(bound) else None,
-                "bound_kind": known.kind if math.isfinite(bound) else None,
-                "expected_error": expected,
-                "group_size": size,
-                "memory_bytes": int(
-                    engine.bytes_on_rank(job, size, min(width, math.ceil(vectors * size / ranks)))
-                ),
-                "seconds": matvecs * pace * growth / busy,
-            }
+        yield _Pass(distance, coloring.method, coloring.colors, replicates, steps, bound, expected, output)
+        if is_exact:
+            return
+
+
+def _to_accuracy(reduction: Reduction, problem: Problem, known: AprioriBound) -> tuple[list[_Pass], float]:
+    """Return the passes that could reach the accuracy on a problem that is set up, and the tolerance."""
+    context, goal = reduction.context, reduction.context.accuracy
+    if not isinstance(reduction, Pattern) and (controller := Controller(reduction, problem)).keeps_one_color:
+        return [_piloted(controller)], float(controller.tolerance[controller.binding])
+    most, accuracy = max(PILOT_STEPS, 2 * problem.operator.steps_seen), min(goal.rtol or 1e-6, 1e-3)
+    seen = columns.profile(context, problem, reduction.functions[0], MEASURED_COLUMNS, accuracy, most)
+    value = seen.norm if reduction.products else problem.offset + seen.trace
+    tolerance = max(float(goal.tolerance(value)), 1e-300)
+    return list(_by_distance(reduction, problem, known, seen, tolerance)), tolerance
+
+
+def _rows(
+    reduction: Reduction, problem: Problem, passes: list[_Pass], kind: str, ranks: int, group_size: int | None
+) -> Iterator[PlanRow]:
+    """Yield the products, memory and time of each pass on `ranks` ranks. `kind` is that of the bounds."""
+    engine, matrix, products = problem.operator, problem.matrix, reduction.products
+    pace, room = _seconds_a_product(reduction.context, problem), memory.room(reduction.comm)
+    for one in passes:
+        vectors = one.replicates * one.colors
+        spare = INTERPRETER_BYTES + (one.output + INPUT_ENTRY_BYTES * matrix.nonzeros) / ranks
+        job = Job(vectors, one.steps, products, spare)
+        size, width = layout(engine, job, ranks, room, group_size) or (min(ranks, matrix.n), 1)
+        matvecs = vectors * engine.matvecs(one.steps, products and problem.sampler is None)
+        growth = engine.step_work(one.steps) / engine.step_work(TIMED_STEPS)
+        busy = min(ranks // size, vectors) * size
+        yield PlanRow(
+            distance=one.distance,
+            coloring=one.coloring,
+            colors=one.colors,
+            replicates=one.replicates,
+            steps=one.steps,
+            matvecs=matvecs,
+            bound=one.bound if math.isfinite(one.bound) else None,
+            bound_kind=kind if math.isfinite(one.bound) else None,
+            expected_error=one.expected_error,
+            group_size=size,
+            memory_bytes=int(engine.bytes_on_rank(job, size, min(width, math.ceil(vectors * size / ranks)))),
+            seconds=matvecs * pace * growth / busy,
         )
-        if coloring.colors == matrix.n and target != "approx":
-            break
-    enough = [row for row in rows if seen is not None and (row["expected_error"] or 0) <= tolerance]
+
+
+def plan(
+    context: Context, posed: Problem, f: Function, target: Target, ranks: int, group_size: int | None
+) -> Plan:
+    """Collective. With an accuracy the rows are for random signs; with a distance, for the paper's method."""
+    reduction: Reduction
+    if target == "approx":
+        reduction = Pattern(context, f, False, 0.0)
+    else:
+        reduction = (Diagonal if target == "diag" else Trace)(context, [f])
+    known = apriori_bound(context, posed, f, start.colorist_for(context, posed.graph))
+    if context.is_fixed:
+        problem, tolerance = posed, math.inf
+        passes = list(_by_distance(reduction, posed, known, None, tolerance))
+    else:
+        reduction.adopt(posed)
+        began = time.perf_counter()
+        problem = finished(set_up(reduction, posed, most_steps=2 * PILOT_STEPS))
+        setting_up = time.perf_counter() - began
+        passes, tolerance = _to_accuracy(reduction, problem, known)
+    rows = list(_rows(reduction, problem, passes, known.kind, ranks, group_size))
+    enough = [row for row in rows if row["expected_error"] is not None and row["expected_error"] <= tolerance]
     best = min(enough, key=lambda row: row["matvecs"], default=None)
-    direct, method = None, None
-    if fixed is None:
+    direct, method, preconditioner = None, None, problem.preconditioner
+    if not context.is_fixed:
+        del problem
         context.engines.release()
-        probing = best["seconds"] if best else math.inf
-        direct = _direct_row(context, posed, f, target, probing if best else 0.0)
-        is_ready = direct is not None and direct["analyzed"] and direct["fits"]
-        faster = direct is not None and direct["seconds"] <= max(probing, UNNOTICED_WORK / WORK_PER_SECOND)
-        method = "direct" if is_ready and faster else "probing"
+        # A run would set up again, which may take longer than its probing.
+        probing = best["seconds"] + context.comm.bcast(setting_up) if best else math.inf
+        direct = _direct_row(reduction, posed, probing if best else 0.0)
+        limit = max(CLOSE_CALL * probing, UNNOTICED_WORK / WORK_PER_SECOND)
+        is_faster = (
+            direct is not None and direct["analyzed"] and direct["fits"] and direct["seconds"] <= limit
+        )
+        method = "direct" if is_faster else "probing"
     return Plan(
         target=target,
         planned_ranks=ranks,
@@ -213,5 +260,5 @@ def plan(
         recommended_distance=best["distance"] if best else None,
         direct=direct,
         recommended_method=method,
-        **vars(report(context, matrix, f.name, None)),
+        **vars(report(context, posed.matrix, f.name, None)) | {"preconditioner": preconditioner},
     )

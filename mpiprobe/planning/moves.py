@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
+from mpiprobe.planning.costs import Costs
 
 TRUNCATION_SHARE = 0.2  # of the tolerance; steps are cheap beside samples
 TRUNCATION_SLACK = 2.5  # it may take so many times that share before more steps are worth starting over
@@ -53,6 +53,10 @@ class ErrorState:
     deviation: float
     truncation: float
     rounding: float
+
+    @property
+    def error(self) -> float:
+        return self.sampling + self.truncation + self.rounding
 
 
 @dataclass(frozen=True)
@@ -186,7 +190,7 @@ class Planner:
         exact = Move(False, None, n, 1, steps, goal, n * self.costs.vector(steps))
         if (self.may_recolor or now.colors == n) and (not best or exact.work <= WORTHWHILE_GAIN * best.work):
             best = exact
-        if best is None or best.work <= TRIVIAL_WORK:
+        if best is None or best.work <= self.costs.trivial:
             return best
         # Before an expensive pass, sample a larger distance: its variance may be low enough to cost less.
         for trial in reversed(fresh):
@@ -205,7 +209,7 @@ class Planner:
             explores = move.distance != now.distance and self._first_part(now, move) <= fallback_budget
             if move.work <= budget or explores:
                 return move
-        goal, best = FALLBACK_STRIDE * min(now.sampling + now.truncation + now.rounding, HUGE**3), None
+        goal, best = FALLBACK_STRIDE * min(now.error, HUGE**3), None
         while goal > 1 and (move := self.cheapest(now, goal)) is not None and move.work <= fallback_budget:
             best, goal = move, goal * (FALLBACK_STRIDE if goal < HOPELESS else HOPELESS_STRIDE)
         return best

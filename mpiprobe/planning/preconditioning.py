@@ -10,16 +10,15 @@ import numpy as np
 
 from mpiprobe.accuracy.spectrum import LEAST_WEIGHT, SINGULAR, Spectrum
 from mpiprobe.errors import OutsideDomain
-from mpiprobe.estimators.start import pilot_groups
-from mpiprobe.factors.diagonal import SUM_ROUNDING
+from mpiprobe.estimators.start import pilot_groups, pilot_job
 from mpiprobe.functions import EPSILON, Function
-from mpiprobe.incomplete.factor import Factor, Settings
-from mpiprobe.krylov.preconditioned import PreconditionedEngine, PreconditionedRecurrence
+from mpiprobe.incomplete.factor import Factor, Settings, Structure
+from mpiprobe.krylov.preconditioned import PlannedEngine, PreconditionedEngine, least_rayleigh_quotient
 from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.collective import all_max, all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.runs import Run
-from mpiprobe.planning.transforms import Transform
+from mpiprobe.planning.transforms import SUM_ROUNDING, Transform
 from mpiprobe.problem import Problem, Stretch
 from mpiprobe.runtime.context import Context
 
@@ -33,33 +32,57 @@ class Unresolved(OutsideDomain):
 
 @dataclass(frozen=True)
 class Cholesky(Settings, Transform):
-    """For the log-determinant or the inverse of a real symmetric matrix with a unit diagonal."""
+    """Makes a factor, for the log-determinant or the inverse of a real matrix with a unit diagonal."""
 
     name = label = "cholesky"
 
     def transformed(self, context: Context, problem: Problem, f: Function) -> Problem | None:
         if all_max(context.comm, np.abs(problem.matrix.diagonal - 1)) > SUM_ROUNDING:
             return None
-        return started(context, problem, f, PreconditionedEngine(problem.matrix, self))
+        return preconditioned(context, problem, f, self)
 
 
-def started(context: Context, problem: Problem, f: Function, engine: PreconditionedEngine) -> Problem:
-    """With this engine as its operator, which makes the factor."""
+def _made(
+    context: Context, planned: PlannedEngine, structure: Structure | None = None
+) -> PreconditionedEngine:
     context.notes.progress("factoring")
-    problem = replace(problem, operator=engine, promised=None)
-    factor = recurrence_of(context, problem).factor
+    group = context.engines.group_for(planned, pilot_job(context, planned.matrix.n, products=False))
+    with context.clock.timing("distribute"):
+        engine = planned.factored(group, structure)
     if not isinstance(context.goal, FixedDistance):
-        factor.forget_structure()
-    reach = problem.matrix.norm * factor.measures.norm_squared  # ‖B‖ ≤ ‖A‖·‖G‖²
-    rayleigh = factor.measures.rayleigh
-    spectrum = Spectrum(-reach, reach, rayleigh, rayleigh)
+        engine.factor.forget_structure()
+    return engine
+
+
+def preconditioned(
+    context: Context, problem: Problem, f: Function, settings: Settings, structure: Structure | None = None
+) -> Problem:
+    """Make a factor, on the `structure` of an earlier one if that is given, and return the problem on B."""
+    engine = _made(context, PlannedEngine(problem.matrix, problem.operator, settings), structure)
+    problem = replace(problem, operator=engine, promised=None)
+    problem = replace(problem, spectrum=context.comm.bcast(problem.known_spectrum()))
     if f.kind == "inverse":
-        return replace(problem, spectrum=spectrum, stretch=context.comm.bcast(_stretch(factor)))
-    return replace(problem, offset=problem.offset + factor.offset, spectrum=spectrum)
+        return replace(problem, stretch=context.comm.bcast(_stretch(engine.factor)))
+    return replace(problem, offset=problem.offset + engine.factor.offset)
+
+
+def without_factor(context: Context, problem: Problem) -> Problem:
+    """Return the problem with only the plan of its factor, so that another has room. `remade` undoes it."""
+    engine = problem.operator
+    assert isinstance(engine, PlannedEngine)
+    context.engines.release()
+    return replace(problem, operator=PlannedEngine(engine.matrix, engine.inner, engine.settings))
+
+
+def remade(context: Context, problem: Problem) -> Problem:
+    """Return the problem with its factor, which is made again if it was given up."""
+    engine = problem.operator
+    assert isinstance(engine, PlannedEngine)
+    return problem if engine.group is not None else replace(problem, operator=_made(context, engine))
 
 
 def _stretch(factor: Factor) -> Stretch:
-    """By the power method on GᵀG. Its start has LEAST_WEIGHT or more in the top eigenvector."""
+    """Run the power method on GᵀG. Its start has LEAST_WEIGHT or more in the top eigenvector."""
     x = factor.noise()
     norms = [all_norm(factor.comm, x.ravel())]
     for _ in range(POWER_STEPS):
@@ -70,25 +93,19 @@ def _stretch(factor: Factor) -> Stretch:
     return Stretch(math.sqrt(growth), most, max((norms[1] / growth) ** 2 - 1, 0.0))
 
 
-def recurrence_of(context: Context, problem: Problem) -> PreconditionedRecurrence:
-    recurrence = pilot_groups(context, problem, products=False).lanczos
-    assert isinstance(recurrence, PreconditionedRecurrence)
-    return recurrence
-
-
 def checked(context: Context, problem: Problem, f: Function, most_steps: int) -> Run[Problem]:
-    """With the spectrum of B, unless A is indefinite or singular, which a factor does not rule out.
+    """Find the spectrum of B, and refuse an indefinite or singular A, which a factor does not rule out.
 
     B has the inertia of A, but may magnify its rounding. Since λ_min(A) ≥ λ_min(B)/‖G‖², a large enough
     λ_min(B) settles the matter. Otherwise inverse iteration looks for a vector that shows A to be singular.
     """
     problem = yield from ends.by_lanczos(context, problem, [f], False, most_steps)
-    spectrum, recurrence, norm = problem.spectrum, recurrence_of(context, problem), problem.matrix.norm
+    spectrum, norm, reach = problem.spectrum, problem.operator.norm, problem.operator.box.right
     assert spectrum is not None
-    reach = norm * recurrence.factor.measures.norm_squared
     if not spectrum.low > SINGULAR * reach:
         steps = min(max(2 * spectrum.steps, FEWEST_SOLVING_STEPS), MOST_SOLVING_STEPS)
-        least = context.comm.bcast(recurrence.least_rayleigh_quotient(steps))
+        recurrence = pilot_groups(context, problem, products=False).recurrence
+        least = context.comm.bcast(least_rayleigh_quotient(recurrence, problem.factor, steps))
         context.engines.count_matvecs()
         Spectrum(-math.inf, norm, float(np.fmin(least, 1.0)), norm).require_defined(f)
     if -EPSILON * reach <= spectrum.inner_low <= SINGULAR * spectrum.inner_high:

@@ -1,35 +1,31 @@
-"""Which transforms a run to an accuracy gets. Every command comes here. All calls are collective."""
+"""Set-up: from the caller's matrix to the problem that is probed. All calls are collective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import MOST_STEPS
-from mpiprobe.errors import InputError, OutsideDomain, Singular
+from mpiprobe.errors import InputError, NotDefinite, OutsideDomain, Singular
 from mpiprobe.estimators.reductions import Reduction
-from mpiprobe.factors.diagonal import Equilibrate, Normalize, Scale
-from mpiprobe.factors.fsai import Fsai
 from mpiprobe.functions import INV, LOG, Function
 from mpiprobe.krylov.choose import choose_engine
-from mpiprobe.krylov.projected import ProjectedEngine
-from mpiprobe.operators import ground
-from mpiprobe.operators.deflate import Deflate
 from mpiprobe.operators.null_vectors import null_space
 from mpiprobe.operators.singularity import is_dominant
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min
-from mpiprobe.planning import ends, factoring, inverting
+from mpiprobe.planning import ends, factoring, grounding
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.balance import balanced
-from mpiprobe.planning.inverting import Sample
+from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
+from mpiprobe.planning.plan import Applied
 from mpiprobe.planning.preconditioning import Cholesky
-from mpiprobe.planning.runs import Run, finished
-from mpiprobe.planning.transforms import Transform
+from mpiprobe.planning.runs import Run
+from mpiprobe.planning.sampling import Inverse, Sample
+from mpiprobe.planning.transforms import Deflate, Equilibrate, Fsai, Normalize, Scale, Transform
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
-from mpiprobe.runtime.schema import Snapshot
 
 TRANSFORMS: dict[str, type[Transform]] = {
     kind.name: kind for kind in (Scale, Normalize, Equilibrate, Fsai, Cholesky, Sample, Deflate)
@@ -38,7 +34,7 @@ WIDE_DIAGONAL = 1e9  # with such a spread, rounding leaves an unscaled Krylov ru
 
 
 def pose(context: Context, matrix: Matrix) -> Problem:
-    """The problem of this matrix, as it is."""
+    """Return the problem of this matrix, as it is."""
     options = context.options
     engine = choose_engine(matrix, options.engine if options.method == "probing" else None, context.is_fixed)
     return Problem(engine, matrix.graph, promised=options.spectrum)
@@ -46,15 +42,15 @@ def pose(context: Context, matrix: Matrix) -> Problem:
 
 @contextmanager
 def posing(context: Context, matrix: Matrix, f: Function, products: bool) -> Iterator[Problem]:
-    """As `pose`, but without the null space that the options give, which the body may find too small."""
+    """Do as `pose`, but leave out the null space that the options give, which the body may find too small."""
     if context.options.nullspace is None:
-        with ground.advising(matrix):
+        with grounding.advising(matrix):
             yield pose(context, matrix)
         return
     with context.clock.timing("prepare"):
         null = null_space(matrix, context.options.nullspace)
-        problem = ground.on_complement(context, pose(context, matrix), null, f, products)
-    with ground.blaming(null):
+        problem = grounding.on_complement(context, pose(context, matrix), null, f, products)
+    with grounding.blaming(null):
         yield problem
 
 
@@ -65,7 +61,7 @@ def is_badly_scaled(problem: Problem, f: Function) -> bool:
 
 
 def scaled(context: Context, problem: Problem) -> Problem:
-    """With a unit diagonal, and the same inverse."""
+    """Return the problem with a unit diagonal, and the same inverse."""
     return Scale().apply(context, ends.from_entries(problem, [INV]), INV)
 
 
@@ -73,10 +69,10 @@ def require_applicable(asked: str, problem: Problem, f: Function, may_factor: bo
     matrix, needs = problem.matrix, None
     if asked in ("auto", "none"):
         return
-    if not may_factor and (f.kind != "inverse" or asked != "diagonal"):
-        needs = "a log-determinant" + (
-            "" if asked == "fsai" else ", or the trace, diagonal or a pattern of an inverse"
-        )
+    if asked == "fsai" and not (may_factor and f.kind == "log"):
+        needs = "a log-determinant"
+    elif not may_factor and (f.kind != "inverse" or asked != "diagonal"):
+        needs = "a log-determinant, or the trace, diagonal or a pattern of an inverse"
     elif not matrix.hermitian or (matrix.rows.is_complex and asked != "diagonal"):
         needs = "a Hermitian matrix" if asked == "diagonal" else "a real symmetric matrix"
     elif asked == "cholesky" and not factoring.applies(problem):
@@ -85,88 +81,112 @@ def require_applicable(asked: str, problem: Problem, f: Function, may_factor: bo
         raise InputError(f"the preconditioner {asked} needs {needs}; leave the option out")
 
 
-def _preconditioned(context: Context, problem: Problem, most_steps: int) -> Run[Problem]:
-    """For a log-determinant, with the preconditioner that was asked for or that pays."""
-    asked = context.options.preconditioner
-    if asked == "fsai":
-        problem = Fsai().apply(context, problem, LOG)
-    elif asked in ("auto", "cholesky") and factoring.applies(problem):
-        problem = yield from factoring.with_factor(context, problem, LOG, asked == "cholesky", most_steps)
-    spectrum = problem.spectrum
-    assert spectrum is not None
-    settled = problem.operator.entries is None or (spectrum.steps and spectrum.verdict(LOG) == "clear")
-    return problem if settled else (yield from ends.checked(context, problem, LOG, False, most_steps))
+def _with_factor(reduction: Reduction, problem: Problem, most_steps: int) -> Run[Problem]:
+    """Return the problem with an incomplete factor, if one is asked for or pays."""
+    asked = reduction.context.options.preconditioner == "cholesky"
+    if reduction.functions[0].kind == "log":
+        return (
+            yield from factoring.with_factor(factoring.Determinant(reduction, problem), asked, most_steps)
+        )
+    try:
+        return (yield from factoring.with_factor(Inverse(reduction, problem), asked, most_steps))
+    except OutsideDomain as error:
+        if not asked:  # the inverse may still exist
+            return problem
+        if isinstance(error, cholesky.Unresolved):
+            raise
+        raise NotDefinite(
+            "the preconditioner cholesky needs a positive definite matrix, and this one is indefinite or "
+            "singular to working precision; leave the option out"
+        ) from None
 
 
-def prepare(
-    context: Context,
-    problem: Problem,
-    f: Function,
-    products: bool,
-    deflate: bool,
-    most_steps: int = MOST_STEPS,
-    reduction: Reduction | None = None,
-) -> Run[Problem]:
-    """The problem to probe in place of this one, with its spectrum: as a checkpoint has it, or a new one.
+@contextmanager
+def _excusing_rounding(matrix: Matrix | None, f: Function) -> Iterator[None]:
+    """Rounding can make a matrix with a dominant diagonal look indefinite, above all after a factor."""
+    try:
+        yield
+    except OutsideDomain:
+        if matrix is None or f.offset or not is_dominant(matrix):
+            raise
+        sizes = abs(matrix.rows.csr.data)
+        raise Singular(
+            f"the matrix is singular to working precision, so {f.name} cannot be computed: its diagonal "
+            f"dominates by too little, with entries from {all_min(matrix.comm, sizes):.1e} to "
+            f"{all_max(matrix.comm, sizes):.1e} in size; a shift, or a narrower range of entries, may help"
+        ) from None
 
-    The search for the spectrum takes at most `most_steps` steps. Given the `reduction`, an inverse may get
-    an incomplete factor, and a matrix that is not Hermitian may be balanced for the Chebyshev engine.
-    """
-    asked, determinant = context.options.preconditioner, f.kind == "log" and not products
-    inverting_for = reduction if f.kind == "inverse" and asked in ("auto", "cholesky") else None
-    require_applicable(asked, problem, f, determinant or inverting_for is not None)
-    if not problem.matrix.hermitian:
-        return problem if reduction is None else (yield from balanced(reduction, problem))
-    problem = ends.from_entries(problem, [f])
-    if (stored := context.checkpoint.stored) is not None:
-        return _restored(context, problem, f, stored)
-    if isinstance(problem.operator, ProjectedEngine) and not problem.operator.null.is_complete:
+
+def _chosen(reduction: Reduction, problem: Problem, may_factor: bool, most_steps: int) -> Run[Problem]:
+    """Apply the transforms that are asked for or that pay, and find the spectrum."""
+    context, f, products = reduction.context, reduction.functions[0], reduction.products
+    asked, entries = context.options.preconditioner, problem.operator.entries
+    if problem.nullspace is not None and entries is None and not problem.nullspace.is_complete:
         # f may be defined at an eigenvalue of zero, and would not show a missing null vector.
         yield from ends.checked(context, problem, INV, products, most_steps)
-    posed = problem.matrix
-    if asked != "none" and (determinant or f.kind == "inverse"):
+    if asked != "none" and (may_factor or f.kind == "inverse"):
         problem = Scale().apply(context, problem, f)
     if asked != "none" and f.kind == "inverse" and problem.scaling is None:
         problem = Equilibrate().apply(context, problem, f)
-    try:
-        if determinant:
-            return (yield from _preconditioned(context, problem, most_steps))
-        if inverting_for is not None and factoring.applies(problem):
-            factored = yield from inverting.with_factor(
-                inverting_for, problem, asked == "cholesky", most_steps
-            )
-            if factored is not None:
-                return factored
-        problem = yield from ends.checked(context, problem, f, products, most_steps)
-    except OutsideDomain:
-        if f.offset or not is_dominant(posed):
-            raise
-        # Rounding can make such a matrix look indefinite, above all in a preconditioner's products.
-        sizes = abs(posed.rows.csr.data)
-        raise Singular(
-            f"the matrix is singular to working precision, so {f.name} cannot be computed: its diagonal "
-            f"dominates by too little, with entries from {all_min(context.comm, sizes):.1e} to "
-            f"{all_max(context.comm, sizes):.1e} in size; a shift, or a narrower range of entries, may help"
-        ) from None
-    if (
-        deflate
-        and asked == "auto"
-        and f.kind not in ("log", "inverse")
-        and not context.stop.setup_deadline_passed()
-    ):
+    with _excusing_rounding(entries, f):
+        if asked == "fsai":
+            problem = Fsai().apply(context, problem, LOG)
+        elif may_factor and asked in ("auto", "cholesky") and factoring.applies(problem):
+            problem = yield from _with_factor(reduction, problem, most_steps)
+        spectrum = problem.spectrum
+        assert spectrum is not None
+        if problem.preconditioner != Cholesky.label and not (
+            spectrum.steps and spectrum.verdict(f) == "clear"
+        ):
+            problem = yield from ends.checked(context, problem, f, products, most_steps)
+    may_deflate = asked == "auto" and f.kind not in ("log", "inverse") and not reduction.needs_decay
+    is_exact = context.options.coloring_name == "auto" and costs_for(reduction, problem).is_trivial()
+    if may_deflate and not is_exact and not context.stop.setup_deadline_passed():
         problem = Deflate().apply(context, problem, f)
     return problem
 
 
-def _restored(context: Context, problem: Problem, f: Function, stored: Snapshot) -> Problem:
-    problem = replace(problem, deflated=stored.deflated)
-    for step in stored.recipe:
+def _followed(context: Context, problem: Problem, f: Function, recipe: Sequence[Applied]) -> Run[Problem]:
+    """Apply the transforms of a `recipe`. A checkpoint of the problem that results spares its spectrum."""
+    stored = context.checkpoint.stored
+    for step in recipe:
         problem = TRANSFORMS[step.name](*step.parameters).apply(context, problem, f)
         if step.name == problem.preconditioner == Cholesky.name:
-            known = stored.spectrum if stored.is_of(problem) else problem.spectrum
-            problem = finished(cholesky.checked(context, replace(problem, spectrum=known), LOG, MOST_STEPS))
+            if stored is not None and stored.is_of(problem):
+                problem = replace(problem, spectrum=stored.spectrum)
+            problem = yield from cholesky.checked(context, problem, LOG, MOST_STEPS)
     if problem.preconditioner == Cholesky.label:
         return problem
-    if stored.is_of(problem):
+    if stored is not None and stored.is_of(problem):
         return replace(problem, spectrum=stored.spectrum)
-    return finished(ends.checked(context, problem, f, False))
+    return (yield from ends.checked(context, problem, f, False))
+
+
+def costs_for(reduction: Reduction, problem: Problem) -> Costs:
+    """Return the cost model for probing this problem."""
+    solves = 0 if problem.sampler is None else problem.sampler.solves
+    trivial = 0.0 if reduction.context.options.plan.as_if_large else TRIVIAL_WORK
+    return Costs(problem.operator, reduction.products, reduction.probed_rows, solves, trivial)
+
+
+def set_up(reduction: Reduction, problem: Problem, most_steps: int = MOST_STEPS) -> Run[Problem]:
+    """Return the problem to probe in place of this one, with its spectrum and perhaps a factor.
+
+    Its `recipe` is the plan: that of the checkpoint or the options if they have one, and else a new one.
+    The search for the spectrum takes at most `most_steps` steps.
+    """
+    context, f = reduction.context, reduction.functions[0]
+    is_determinant = f.kind == "log" and not reduction.products
+    may_factor = is_determinant or (f.kind == "inverse" and not reduction.needs_decay)
+    require_applicable(context.options.preconditioner, problem, f, may_factor)
+    with context.clock.timing("prepare"):
+        if not problem.matrix.hermitian:
+            return (yield from balanced(reduction, problem))
+        problem, stored = ends.from_entries(problem, [f]), context.checkpoint.stored
+        if stored is not None:
+            return (
+                yield from _followed(context, replace(problem, deflated=stored.deflated), f, stored.recipe)
+            )
+        if (recipe := context.options.plan.recipe) is not None:
+            return (yield from _followed(context, problem, f, recipe))
+        return (yield from _chosen(reduction, problem, may_factor, most_steps))

@@ -60,7 +60,8 @@ class Shortcuts:
         operator, f = problem.operator, reduction.functions[0]
         if not isinstance(reduction, Trace) or reduction.keeps_projections or len(reduction.functions) > 1:
             return None
-        if type(operator) is not BlockEngine or operator.step_work() < LEAST_STEP_WORK:
+        is_small = operator.step_work() < LEAST_STEP_WORK and not reduction.context.options.plan.shortcuts
+        if type(operator) is not BlockEngine or is_small:
             return None
         if problem.spectrum is None or problem.deflated or problem.nullspace or problem.stretch:
             return None
@@ -79,6 +80,8 @@ class Shortcuts:
         """How far single precision may move an eigenvalue, if the accuracy seems to allow that; or else 0."""
         problem, density, f = self.problem, self.density, self.reduction.functions[0]
         comm, box, scaling = self.reduction.comm, density.interval, problem.scaling
+        if self.reduction.context.options.plan.shortcuts == "double":
+            return 0.0
         if problem.promised is not None or not 1 / WEIGHT_RANGE < problem.heaviest() < WEIGHT_RANGE:
             return 0.0
         longest = all_max(comm, np.diff(problem.matrix.rows.csr.indptr))

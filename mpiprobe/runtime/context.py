@@ -93,7 +93,7 @@ def opened(source: Mat, goal: Goal, options: Options, control: Control) -> Itera
             warn_of_launcher()
         checkpoint = Checkpointer(control, clock, notes, cleanup)
         engines = EnginePool(options.group_size, clock.timing)
-        cleanup.callback(engines.release)
+        cleanup.callback(engines.close)
         with clock.timing("load"):
             matrix = take_in(source, comm, options.shift, notes)
         stop = StopPolicy(comm, clock, checkpoint)

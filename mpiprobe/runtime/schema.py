@@ -16,8 +16,10 @@ from mpiprobe.accuracy.polynomial import Polynomial
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
 from mpiprobe.krylov.stopping import Steps
+from mpiprobe.operators.deflate import Eigenpairs
 from mpiprobe.planning.moves import Observed
-from mpiprobe.problem import Applied, Eigenpairs, Problem
+from mpiprobe.planning.plan import Applied
+from mpiprobe.problem import Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary
 
 VERSION = 2

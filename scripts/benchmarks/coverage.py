@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +15,7 @@ from benchmarks.trials import Trial, trial
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.exchange import even_starts
 from mpiprobe.parallel.rows import Rows
-from mpiprobe.planning import shortcuts
+from mpiprobe.planning.plan import RunPlan
 
 WORLD = MPI.COMM_WORLD
 MAX_TIME = 20  # some hundred times the usual run, so that it ends only one that is lost
@@ -42,17 +40,18 @@ def _distributed(matrix: Sparse) -> Any:
     return petsc.to_mat(Rows(WORLD, starts, mine), WORLD)
 
 
-def _run(problem: Trial, seed: int) -> Run:
+def _run(problem: Trial, seed: int, precision: Any) -> Run:
     A, changes = _distributed(problem.matrix), [_distributed(change) for change in problem.changes]
     options = {**problem.options, "seed": seed, "max_time": MAX_TIME}
     is_direct = problem.method == "direct"
     options |= {} if is_direct else {"group_size": WORLD.size}
+    method: Any = "direct" if is_direct else RunPlan(shortcuts=precision)
     try:
         if changes:
             result = mp.logdet_gradient(A, changes, **options)  # a group size makes it probe
             value, bar, sampled = result.values[0], result.errors[0], (result.replicates or 0) > 1
         else:
-            result = mp.trace(A, problem.f, method=problem.method, **options)
+            result = mp.trace(A, problem.f, method=method, **options)
             value, bar = complex(result), np.inf if result.error is None else result.error
             sampled = (result.sampling_error or 0) > ROUNDING * abs(value)
     except (mp.InputError, mp.Stopped) as error:
@@ -76,13 +75,9 @@ def runs(family: str, seeds: Iterable[int], precision: str | None = None) -> Ite
     With a `precision`, "single" or "double", small matrices take the shortcuts of large ones too.
     """
     for seed in seeds:
-        with warnings.catch_warnings(), ExitStack() as patches:
-            if precision is not None:
-                patches.enter_context(patch.object(shortcuts, "LEAST_STEP_WORK", 0))
-            if precision == "double":
-                patches.enter_context(patch.object(shortcuts.Shortcuts, "drift", lambda _: 0.0))
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", mp.AccuracyWarning)
-            outcome = _run(trial(family, seed), seed)
+            outcome = _run(trial(family, seed), seed, precision)
         yield outcome
 
 

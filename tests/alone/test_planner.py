@@ -8,12 +8,14 @@ import pytest
 from scipy import stats
 
 from mpiprobe.accuracy.errorbar import CONFIDENCE, by_color, sampling_error
+from mpiprobe.planning.costs import TRIVIAL_WORK
 from mpiprobe.planning.moves import ErrorState, Observed, Planner
 
 
 @dataclass
 class FlatCosts:
     n: int = 10**6
+    trivial: float = TRIVIAL_WORK
 
     def vector(self, steps):
         return 1e6 * steps

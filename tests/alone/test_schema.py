@@ -9,7 +9,7 @@ import pytest
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.planning.moves import Observed
-from mpiprobe.problem import Applied
+from mpiprobe.planning.plan import Applied
 from mpiprobe.results import ProbingSummary
 from mpiprobe.runtime import schema
 

@@ -287,6 +287,21 @@ def test_probing_that_falls_short_names_the_direct_method():
     assert result.notes[-1].startswith('method="direct" is exact up to rounding, and would take about')
 
 
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize(
+    ("f", "target", "accuracy"),
+    [("log", "trace", {"atol": 0.3}), ("inv", "trace", {"rtol": 0.03}), ("inv", "diag", {"rtol": 0.05})],
+)
+def test_plan_forecasts_the_factor_that_runs(f, target, accuracy):
+    A = hard.build("matern3d(14)")
+    plan = mp.plan(A, f, target=target, **accuracy)
+    run = getattr(mp, target)(A, f, method="probing", **accuracy)
+    assert plan.preconditioner == run.preconditioner == "cholesky"
+    row = next(row for row in plan.rows if row["distance"] == plan.recommended_distance)
+    assert 1 / 4 < row["colors"] * row["replicates"] / (run.colors * run.replicates) < 4
+    assert 1 / 2 <= row["steps"] / run.steps <= 2
+
+
 @needs_cholmod
 def test_plan_forecasts_both_methods(monkeypatch):
     A = mp.load("laplace:shape=50x50,shift=0.1")

@@ -17,6 +17,7 @@ from mpiprobe.krylov.chebyshev import ChebyshevRecurrence, Tuning
 from mpiprobe.krylov.expansion import Basis
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.rows import Rows
+from mpiprobe.planning.plan import RunPlan
 
 pytestmark = pytest.mark.usefixtures("probing")
 
@@ -29,10 +30,9 @@ DENSE = {
 
 
 @pytest.fixture
-def as_if_large(monkeypatch):
+def as_if_large(probing, default_method):
     """A small matrix gets one color a row, since that costs nothing."""
-    monkeypatch.setattr("mpiprobe.planning.costs.TRIVIAL_WORK", 0)
-    monkeypatch.setattr("mpiprobe.planning.adaptive.TRIVIAL_WORK", 0)
+    default_method(RunPlan(as_if_large=True))
 
 
 def family(name, n):

@@ -13,8 +13,8 @@ from benchmarks.families import FAMILIES, lattice, power_law, shifted_laplacian
 from truth import WORLD, distribute, whole
 
 import mpiprobe as mp
-from mpiprobe.factors import fsai
 from mpiprobe.io.checkpoint import CheckpointFolder
+from mpiprobe.planning.transforms import Fsai
 
 pytestmark = pytest.mark.usefixtures("probing")
 
@@ -214,7 +214,7 @@ def test_a_pass_on_another_operator_is_run_again(folder, monkeypatch):
     A, options = distribute(JUMPING), {"rtol": 1e-3, "checkpoint": folder, "preconditioner": "fsai"}
     with pytest.raises(mp.Stopped):
         mp.logdet(A, progress=stop_when(lambda done, total: done == total), **options)
-    monkeypatch.setattr(fsai.Fsai, "transformed", lambda *_: None)
+    monkeypatch.setattr(Fsai, "transformed", lambda *_: None)
     result = mp.logdet(A, **options)
     assert any("run again" in note for note in result.notes)
     assert abs(result.value - np.linalg.slogdet(JUMPING.toarray())[1]) <= 1.5 * result.error

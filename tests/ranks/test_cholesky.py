@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from benchmarks import hard
 from benchmarks.families import lattice, shifted_laplacian
 from mpi4py import MPI
-from truth import WORLD, distribute, whole
+from truth import WORLD, distribute, plan_of, whole
 
 import mpiprobe as mp
 from mpiprobe.estimators import columns
@@ -20,7 +20,8 @@ from mpiprobe.incomplete import factor, layout
 from mpiprobe.incomplete.factor import Breakdown, Factor, Settings, TooLarge
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.parallel import ordering, petsc
-from mpiprobe.planning import factoring
+from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.transforms import Normalize
 
 FAMILIES = (
     "poisson(11)",
@@ -145,11 +146,11 @@ def test_against_dense_answers(name):
 
 
 @pytest.mark.ranks(1)
-def test_the_estimate_is_unbiased(monkeypatch):
-    monkeypatch.setattr(factoring.Demand, "cheapest", lambda self, known: known.at(1e-2))
+def test_the_estimate_is_unbiased():
+    coarse = plan_of(Normalize(), Cholesky(1e-2, WORLD.size, most_bytes=1e7))
     matrix, truth = case("matern3d(10)")
     A = distribute(matrix)
-    runs = [mp.logdet(A, atol=3, preconditioner="cholesky", seed=seed) for seed in range(30)]
+    runs = [mp.logdet(A, atol=3, method=coarse, seed=seed) for seed in range(30)]
     misses = np.array([run.value - truth for run in runs])
     assert misses.std() > 0.1
     assert abs(misses.mean()) < 3 * misses.std() / math.sqrt(len(runs))
@@ -200,13 +201,13 @@ def test_a_pseudo_determinant():
 
 @pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(("margin", "cause"), [(-1e-3, "indefinite"), (-1e-6, "indefinite"), (0, "singular")])
-def test_a_factor_proves_nothing_about_the_matrix(monkeypatch, margin, cause):
+def test_a_factor_proves_nothing_about_the_matrix(margin, cause):
     side = 12
     matrix = hard.poisson(side, margin - 12 * math.sin(math.pi / (2 * side + 2)) ** 2)
     factor_of(normalized(matrix), Settings(1e-2, WORLD.size))
-    monkeypatch.setattr(factoring.Demand, "cheapest", lambda self, known: known.at(1e-2))
+    coarse = plan_of(Normalize(), Cholesky(1e-2, WORLD.size, most_bytes=1e7))
     with pytest.raises(mp.InputError, match=f"the matrix is {cause}"):
-        mp.logdet(distribute(matrix), preconditioner="cholesky", group_size=WORLD.size)
+        mp.logdet(distribute(matrix), method=coarse, group_size=WORLD.size)
 
 
 @pytest.mark.ranks(1)

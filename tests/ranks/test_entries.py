@@ -11,6 +11,7 @@ from truth import WORLD, dense_function, distribute, whole
 
 import mpiprobe as mp
 from mpiprobe.accuracy import entries
+from mpiprobe.planning.plan import RunPlan
 
 
 def with_clique(size):
@@ -70,12 +71,10 @@ def test_by_default_a_large_entry_does_not_drown_the_others(name, method):
 
 
 @pytest.mark.ranks(1, 2)
-def test_bars_from_few_replicates_cover(monkeypatch):
-    monkeypatch.setattr("mpiprobe.planning.adaptive.TRIVIAL_WORK", 0)
-    monkeypatch.setattr("mpiprobe.planning.moves.TRIVIAL_WORK", 0)
+def test_bars_from_few_replicates_cover():
     side = 80
     A = distribute(shifted_laplacian(lattice(side, side, periodic=True), 3.0))
-    result = mp.diag(A, "inv", rtol=1e-7, method="probing", grid=[side] * 2)
+    result = mp.diag(A, "inv", rtol=1e-7, method=RunPlan(as_if_large=True), grid=[side] * 2)
     waves = 2 - 2 * np.cos(2 * np.pi * np.arange(side) / side)
     assert 1 < result.replicates < entries.FEWEST_REPLICATES
     assert_entries_hold(result, np.full(side**2, np.mean(1 / (3 + waves + waves[:, None]))), 0.01)

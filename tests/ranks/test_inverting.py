@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from benchmarks import hard
 from benchmarks.families import lattice, shifted_laplacian
 from test_checkpoints import stop_when
-from truth import WORLD, distribute, whole
+from truth import WORLD, distribute, plan_of, whole
 
 import mpiprobe as mp
 from mpiprobe.incomplete.factor import Factor, Settings
@@ -17,6 +17,9 @@ from mpiprobe.kernels.incomplete import SAMPLED_VECTORS, zero_block
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.parallel.exchange import even_starts
 from mpiprobe.parallel.rows import Rows
+from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.sampling import Sample
+from mpiprobe.planning.transforms import Normalize
 
 pytestmark = pytest.mark.usefixtures("probing")
 # Blocks this small miss the near-null vector of a Laplacian, and its solves then take thousands of messages.
@@ -32,13 +35,16 @@ def case(name):
 
 @pytest.mark.parametrize("name", HARD)
 def test_variances_meet_their_tolerance_and_their_bars(name):
+    """One rank chooses samples by itself. Several are told to, since cuts this small may favor solves."""
+    method = plan_of(Normalize(), Cholesky(1e-3, WORLD.size, most_bytes=1e7), Sample(0.02))
+    method = method if WORLD.size > 1 else "probing"
     matrix, inverse = case(name)
     truth = inverse.diagonal()
-    result = mp.diag(distribute(matrix), "inv", entry_rtol=0.2, group_size=WORLD.size)
+    result = mp.diag(distribute(matrix), "inv", entry_rtol=0.2, group_size=WORLD.size, method=method)
     misses = abs(whole(result.vector) - truth)
     assert result.converged
     assert result.preconditioner == "cholesky"
-    assert result.colors == 1 or WORLD.size > 1  # the cuts between blocks this small may favor solves
+    assert result.colors == 1
     assert np.mean(misses <= 0.2 * truth) >= 0.93
     assert np.mean(misses <= whole(result.entry_errors).real) >= 0.93
     assert np.linalg.norm(misses) <= result.error
@@ -55,12 +61,11 @@ def test_samples_of_an_intrinsic_model_with_an_island():
 
 
 @pytest.mark.ranks(1, 2)
-def test_samples_mend_a_coarse_factor(monkeypatch):
+def test_samples_mend_a_coarse_factor():
     """The factor's own variances are a third too small here, so leaving out a term would show."""
-    monkeypatch.setattr("mpiprobe.planning.incomplete_costs.TOLERANCES", np.array([1e-2]))
-    monkeypatch.setattr("mpiprobe.planning.inverting._Task.prefers_samples", lambda *_: True)
+    plan = plan_of(Normalize(), Cholesky(1e-2, most_bytes=1e7), Sample(0.02))
     matrix, inverse = case("matern3d(11)")
-    result = mp.diag(distribute(matrix), "inv", entry_rtol=0.2, preconditioner="cholesky")
+    result = mp.diag(distribute(matrix), "inv", entry_rtol=0.2, method=plan)
     assert result.colors == 1
     assert np.mean(whole(result.vector).real / inverse.diagonal()) == pytest.approx(1, abs=0.03)
 

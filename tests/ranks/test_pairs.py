@@ -8,16 +8,15 @@ from truth import distribute, whole
 
 import mpiprobe as mp
 from mpiprobe.estimators import pairs
-
-pytestmark = pytest.mark.usefixtures("probing")
+from mpiprobe.planning.plan import RunPlan
 
 TOWNS, TOWN_ROWS = 8, 400
 
 
 @pytest.fixture(autouse=True)
-def as_if_large(monkeypatch):
+def as_if_large(default_method):
     """A small matrix gets many replicates, since they cost nothing."""
-    monkeypatch.setattr("mpiprobe.planning.adaptive.TRIVIAL_WORK", 0)
+    default_method(RunPlan(as_if_large=True))
 
 
 def conditional_precision(links, rho):

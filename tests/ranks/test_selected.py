@@ -11,10 +11,13 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from benchmarks import hard
 from benchmarks.families import lattice, mesh, power_law, shifted_laplacian
-from truth import WORLD, dense_function, distances, distribute, need_complex, random_matrix, whole
+from truth import WORLD, dense_function, distances, distribute, need_complex, plan_of, random_matrix, whole
 
 import mpiprobe as mp
 from mpiprobe.factors import cholmod
+from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.sampling import Sample
+from mpiprobe.planning.transforms import Normalize
 
 pytestmark = pytest.mark.ranks(1, 3)
 COMPLEX = pytest.param("complex", marks=pytest.mark.complex)
@@ -178,13 +181,13 @@ def test_combinations_of_an_intrinsic_model(name, f, method):
 
 @pytest.mark.parametrize("name", ["matern", "map"])
 @constrained
-def test_combinations_of_samples(folder, monkeypatch, name):
-    monkeypatch.setattr("mpiprobe.planning.inverting._Task.prefers_samples", lambda *_: True)
+def test_combinations_of_samples(folder, name):
     matrix, nullspace, truth = intrinsic(name) if name == "map" else (case(name)[0], None, case(name)[2])
     A, n = distribute(matrix), matrix.shape[0]
     combinations = sp.vstack([predictions(matrix, 500, long=5), sp.eye(n) - sp.eye(n, k=1)], "csr")
-    options = {"nullspace": nullspace, "preconditioner": "cholesky", "entry_rtol": 0.2, "checkpoint": folder}
     size = WORLD.size if name == "map" else 1
+    plan = plan_of(Normalize(), Cholesky(1e-3, size, most_bytes=1e7), Sample(0.02))
+    options = {"nullspace": nullspace, "method": plan, "entry_rtol": 0.2, "checkpoint": folder}
     for _ in range(2):
         result = mp.diag(A, "inv", combinations=combinations, group_size=size, **options)
         assert result.colors == 1

@@ -14,8 +14,8 @@ from truth import SCALARS, WORLD, distribute, need_complex, random_matrix
 import mpiprobe as mp
 from mpiprobe.accuracy.polynomial import Density
 from mpiprobe.functions import Box, lookup
-
-pytestmark = pytest.mark.usefixtures("probing")
+from mpiprobe.planning.plan import RunPlan
+from mpiprobe.planning.shortcuts import Shortcuts
 
 SIDE = 150
 LEVELS = 2 * np.cos(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
@@ -24,8 +24,8 @@ EIGENVALUES = 5 - np.add.outer(LEVELS, LEVELS)
 
 
 @pytest.fixture(autouse=True)
-def at_any_size(monkeypatch):
-    monkeypatch.setattr("mpiprobe.planning.shortcuts.LEAST_STEP_WORK", 0)
+def at_any_size(default_method):
+    default_method(RunPlan(shortcuts="single"))
 
 
 def taken(result):
@@ -159,9 +159,16 @@ def test_a_fit_knows_its_greatest_residual(mean):
 
 
 @pytest.mark.ranks(1)
-def test_a_steep_remainder_has_its_polynomial_traced_in_double():
+def test_a_steep_remainder_has_its_polynomial_traced_in_double(monkeypatch):
+    splits, take_exactly = [], Shortcuts.take_exactly
+    monkeypatch.setattr(
+        Shortcuts, "take_exactly", lambda *given: splits.append(given[1]) or take_exactly(*given)
+    )
     problem = trial("layers of a mesh", 39)
-    check(mp.trace(distribute(problem.matrix), problem.f, **problem.options), problem.truth, 1.5e-5)
+    result = mp.trace(distribute(problem.matrix), problem.f, **problem.options)
+    assert taken(result) == {"single", "polynomial"}
+    assert splits[-1].drift == 0
+    check(result, problem.truth, 1.5e-5)
 
 
 @pytest.mark.ranks(1)

@@ -1,4 +1,4 @@
-"""Whether an incomplete factor pays for an inverse, and how to use it. All calls are collective.
+"""How an incomplete factor serves an inverse: as a solver, or for samples. All calls are collective.
 
 As a solver, the factor shortens the run of each probing vector, and leaves their number as it was. For a
 diagonal it can also give samples, whose number does not grow with the reach of the inverse's entries.
@@ -10,21 +10,21 @@ from functools import partial
 
 import numpy as np
 
-from mpiprobe.accuracy.spectrum import LANES, MOST_STEPS
-from mpiprobe.errors import DoesNotFit, NotDefinite, OutsideDomain
+from mpiprobe.accuracy.spectrum import LANES
 from mpiprobe.estimators.reductions import Reduction
+from mpiprobe.estimators.start import pilot_groups
 from mpiprobe.functions import INV, LOG, Function
 from mpiprobe.incomplete import sampling
 from mpiprobe.incomplete.sampling import FEWEST_SAMPLES, Sampler
 from mpiprobe.krylov.block import PRODUCT_FACTOR
+from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel.collective import all_norm
-from mpiprobe.planning import ends, factoring
-from mpiprobe.planning import preconditioning as cholesky
+from mpiprobe.planning import ends
 from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
-from mpiprobe.planning.factoring import COLORING_POWER, REFACTORING_GAIN, WELL_CONDITIONED, moments
+from mpiprobe.planning.factoring import COLORING_POWER, REFACTORING_GAIN, Purpose, Trial, demand_for, moments
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
 from mpiprobe.planning.moves import BAR
-from mpiprobe.planning.runs import Run, finished
+from mpiprobe.planning.runs import finished
 from mpiprobe.planning.transforms import Transform
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
@@ -122,9 +122,9 @@ class _Task:
 
 
 def _task(reduction: Reduction, problem: Problem, mean: float, variance: float, budget: float) -> _Task:
-    """For an inverse whose eigenvalues have this mean and variance, before its scaling."""
+    """Return the task for an inverse whose eigenvalues have this mean and variance, before its scaling."""
     comm = reduction.comm
-    weights = np.ones(problem.graph.count) if problem.scaling is None else problem.scaling
+    weights = problem.scales()
     rows = reduction.probed_rows or problem.n
     if reduction.is_entrywise:
         value, gain = np.array([mean * all_norm(comm, weights**2), 1.0]), 1.0
@@ -135,103 +135,70 @@ def _task(reduction: Reduction, problem: Problem, mean: float, variance: float, 
     return comm.bcast(_Task(accuracy, variance / mean**2, rows, budget, may_sample))
 
 
-def _trial(reduction: Reduction, problem: Problem) -> tuple[_Task, Demand, Forecast, bool]:
-    """From a short run: the task, what a factor is for, its forecast, and whether it would pay."""
-    context, costs = reduction.context, Costs(problem.operator, reduction.products)
-    allowed = factoring.demand_for(context, problem, math.inf)
-    budget = max(allowed.most_work / SETUP_SHARE, TRIVIAL_WORK)  # the time may have run out
-    for run, condition in factoring.trial_runs(context, problem, reduction.products):
+class Inverse(Purpose):
+    """A factor shows how far the inverse reaches and what it misses of it, which the trial can only guess."""
+
+    f = INV
+    _task: _Task
+
+    def __init__(self, reduction: Reduction, problem: Problem) -> None:
+        super().__init__(reduction, problem)
+        self._allowed = demand_for(self.context, problem, math.inf)
+        self._works: list[float] = []  # of sampling, with each factor so far
+
+    def weigh(self, run: Tridiagonal, condition: float) -> Trial:
+        problem, products, allowed = self.problem, self.reduction.products, self._allowed
         steps = int(run.steps.max())
-        task = _task(reduction, problem, *moments(run, INV), budget)
+        vector_work = Costs(problem.operator, products).vector(steps)
+        budget = max(allowed.most_work / SETUP_SHARE, TRIVIAL_WORK)  # the time may have run out
+        self._task = task = _task(self.reduction, problem, *moments(run, INV), budget)
         guess = Forecast.guess(problem.n, problem.matrix.nonzeros, 2 * problem.n * moments(run, LOG)[1])
-        vectors = min(task.vectors(task.accuracy), task.budget / costs.vector(steps))
-        demand = replace(allowed, vectors=vectors * (PRODUCT_FACTOR if reduction.products else 1))
-        plain, solving = vectors * costs.vector(steps), demand.work(demand.cheapest(guess))
+        vectors = min(task.vectors(task.accuracy), budget / vector_work)
+        demand = replace(allowed, vectors=vectors * (PRODUCT_FACTOR if products else 1))
+        plain, solving = vectors * vector_work, demand.work(demand.cheapest(guess))
         pays = solving < plain
         samples = task.sampling(allowed)
         if task.prefers_samples(min(plain, solving) / vectors, work := samples.work(samples.cheapest(guess))):
-            demand, pays = samples, pays or work < task.vectors(task.accuracy) * costs.vector(steps)
-        settled = steps >= SETTLING_STEPS * math.sqrt(condition) or run.exact.all()
-        if pays or settled or condition <= WELL_CONDITIONED:
-            break
-    context.engines.count_matvecs()
-    return task, demand, guess, pays and condition > WELL_CONDITIONED
+            demand, pays = samples, pays or work < task.vectors(task.accuracy) * vector_work
+        return Trial(demand, guess, pays, settled=steps >= SETTLING_STEPS * math.sqrt(condition))
 
+    def _measured(self, problem: Problem) -> tuple[_SamplingDemand, Forecast]:
+        """Return the demand of sampling with the quality of the problem's factor, and that factor's size."""
+        context, factor, spectrum = self.context, problem.factor, problem.spectrum
+        assert spectrum is not None
+        fill = partial(np.copyto, src=factor.times(factor.noise()))
+        run = next(
+            pilot_groups(context, problem, False).recurrence.grow(fill, LANES, [spectrum.steps // 2 + 1])
+        )
+        assert isinstance(run, Tridiagonal)
+        missing, scatter = context.comm.bcast((abs(moments(run, INV)[0] - 1), moments(run, TANGENT)[1]))
+        context.engines.count_matvecs()
+        made, tolerance = factor.measures, factor.settings.tolerance
+        excess = max(spectrum.inner_high / spectrum.inner_low - 1, 0.0)
+        known = Forecast(
+            problem.n, problem.matrix.nonzeros, tolerance, made.entries, made.updates, made.variance
+        )
+        demand = self._task.sampling(self._allowed)
+        return replace(demand, tolerance=tolerance, excess=excess, missing=missing, scatter=scatter), known
 
-def _measured(
-    context: Context, problem: Problem, demand: _SamplingDemand
-) -> tuple[_SamplingDemand, Forecast]:
-    """With the quality of the factor that this problem has; and that factor, as a forecast."""
-    recurrence, spectrum = cholesky.recurrence_of(context, problem), problem.spectrum
-    assert spectrum is not None
-    factor, made = recurrence.factor, recurrence.factor.measures
-    fill = partial(np.copyto, src=factor.times(factor.noise()))
-    run = next(recurrence.grow(fill, LANES, [spectrum.steps // 2 + 1]))
-    missing, scatter = context.comm.bcast((abs(moments(run, INV)[0] - 1), moments(run, TANGENT)[1]))
-    context.engines.count_matvecs()
-    tolerance, excess = factor.settings.tolerance, max(spectrum.inner_high / spectrum.inner_low - 1, 0.0)
-    known = Forecast(problem.n, problem.matrix.nonzeros, tolerance, made.entries, made.updates, made.variance)
-    return replace(demand, tolerance=tolerance, excess=excess, missing=missing, scatter=scatter), known
-
-
-def _for_samples(
-    reduction: Reduction, plain: Problem, problem: Problem, task: _Task, allowed: Demand
-) -> Run[Problem]:
-    """With a sampler, if that beats solves; and first with a finer factor, if that pays.
-
-    A factor shows how far the inverse reaches and what it misses of it, which the trial could only guess.
-    """
-    context = reduction.context
-    demand, known = _measured(context, problem, task.sampling(allowed))
-    for _ in range(MOST_REFINEMENTS):
-        plan = demand.cheapest(known)
-        gain = demand.probing_work(known) / demand.work(plan)
-        if (
-            plan.tolerance >= known.tolerance
-            or gain < REFACTORING_GAIN
-            or not context.stop.has_time_to_factor()
-        ):
-            break
-        try:
-            problem = yield from factoring.resolved(context, plain, INV, LOG, demand, known, MOST_STEPS)
-        except (DoesNotFit, cholesky.Unresolved):
-            break
-        before, (demand, known) = demand.probing_work(known), _measured(context, problem, demand)
-        if REFACTORING_GAIN * demand.probing_work(known) > before:  # the memory, or the cuts between blocks
-            break
-    assert problem.stretch is not None
-    assert problem.spectrum is not None
-    task = replace(task, spread=max(task.spread, problem.stretch.spread))
-    vector_work = Costs(problem.operator, True).vector(problem.spectrum.steps / 2)
-    if not task.prefers_samples(vector_work, demand.probing_work(known)):
-        return problem
-    return Sample(demand.bias).apply(context, problem, INV)
-
-
-def with_factor(reduction: Reduction, problem: Problem, asked: bool, most_steps: int) -> Run[Problem | None]:
-    """With a factor and its spectrum, if one is `asked` for or pays."""
-    context = reduction.context
-    if not (asked or factoring.may_pay(context, problem)):
-        return None
-    try:
-        task, demand, guess, pays = _trial(reduction, problem)
-        if not (asked or pays):
+    def finer(self, problem: Problem) -> tuple[Demand, Forecast] | None:
+        if not self._task.may_sample:
             return None
-        factored = yield from factoring.resolved(context, problem, INV, LOG, demand, guess, most_steps)
-    except DoesNotFit:
-        if asked:
-            raise
-        context.notes.add(factoring.LEFT_OUT)
-        return None
-    except OutsideDomain as error:  # the inverse may still exist
-        if asked and isinstance(error, cholesky.Unresolved):
-            raise
-        if asked:
-            raise NotDefinite(
-                "the preconditioner cholesky needs a positive definite matrix, and this one is indefinite or "
-                "singular to working precision; leave the option out"
-            ) from None
-        return None
-    if not task.may_sample:
-        return factored
-    return (yield from _for_samples(reduction, problem, factored, task, demand))
+        demand, known = self._measured(problem)
+        work, plan = demand.probing_work(known), demand.cheapest(known)
+        # The memory, or the cuts between blocks, may have kept the last factor from gaining.
+        gained = not self._works or REFACTORING_GAIN * work <= self._works[-1]
+        self._works.append(work)
+        promising = plan.tolerance < known.tolerance and work >= REFACTORING_GAIN * demand.work(plan)
+        return (demand, known) if gained and promising and len(self._works) <= MOST_REFINEMENTS else None
+
+    def completed(self, problem: Problem) -> Problem:
+        """Add a sampler, if that beats solves."""
+        if not self._works:
+            return problem
+        assert problem.stretch is not None and problem.spectrum is not None
+        task = replace(self._task, spread=max(self._task.spread, problem.stretch.spread))
+        vector_work = Costs(problem.operator, True).vector(problem.spectrum.steps / 2)
+        if not task.prefers_samples(vector_work, self._works[-1]):
+            return problem
+        return Sample(task.sampling(self._allowed).bias).apply(self.context, problem, INV)
