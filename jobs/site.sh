@@ -13,7 +13,7 @@ PATH=${MPIPROBE_VENV:-$(dirname "${BASH_SOURCE[0]}")/../.venv}/bin:$PATH
 # you submit; or give sbatch -A and -p.
 #   export SBATCH_ACCOUNT=my-project SBATCH_PARTITION=compute
 
-# launch RANKS ARGUMENTS...: run mpiprobe on so many of the job's tasks.
+# launch RANKS ARGUMENTS...: run mpiprobe, or the MPIPROBE_PROGRAM that a script names, on so many of the job's tasks.
 launch() {
     local ranks=$1 launcher
     shift
@@ -22,5 +22,5 @@ launch() {
         # If a task is killed, --wait ends the others.
         launcher+=(--wait 60 --nodes "$((ranks < SLURM_JOB_NUM_NODES ? ranks : SLURM_JOB_NUM_NODES))")
     fi
-    "${launcher[@]}" -n "$ranks" mpiprobe "$@" </dev/null
+    "${launcher[@]}" -n "$ranks" "${MPIPROBE_PROGRAM:-mpiprobe}" "$@" </dev/null
 }
