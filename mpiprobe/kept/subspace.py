@@ -8,12 +8,13 @@ import numpy as np
 from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import InputError
 from mpiprobe.io import operands
-from mpiprobe.operators import ground, null_vectors
+from mpiprobe.operators import null_vectors
 from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.operators.stored import SINGLE_ROUNDING, Matrix
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max, all_sum
 from mpiprobe.parallel.rows import Rows
+from mpiprobe.planning import grounding
 
 COLUMN_COPIES = 12  # each constraint has a column and an anchor, and `Constrained` holds six blocks of those
 
@@ -74,7 +75,7 @@ def _constraint_basis(rows: Rows, given: Any) -> Array:
 def _anchored(matrix: Matrix, basis: Array) -> Array:
     none = np.zeros(len(basis))
     space = NullSpace(matrix.comm, matrix.n, basis.shape[1], basis, None, none > 0, none)
-    return ground.pivot_rows(space, ground.row_weights(matrix))[0]
+    return grounding.pivot_rows(space, grounding.row_weights(matrix))[0]
 
 
 def subspace_of(rows: Rows, restriction: Restriction) -> Subspace | None:
