@@ -129,7 +129,13 @@ if world.rank == 0:
     for name, estimate, error in zip(["kappa", "tau", "sigma", "intercept"], estimates, errors, strict=True):
         print(f"{name} {estimate:.6g} +/- {error:.3g}")
     np.savez(
-        options.output, estimates=estimates, errors=errors, mean=mean, variances=variances, draws=mean + draws
+        options.output,
+        estimates=estimates,
+        errors=errors,
+        covariance=covariance,
+        mean=mean,
+        variances=variances,
+        draws=mean + draws,
     )
 prior.close()
 posterior.close()

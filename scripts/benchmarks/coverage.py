@@ -34,14 +34,14 @@ class Run:
     polynomial: bool = False
 
 
-def _distributed(matrix: Sparse) -> Any:
+def distributed(matrix: Sparse) -> Any:
     starts = even_starts(matrix.shape[0], WORLD.size)
     mine = sp.csr_matrix(matrix)[starts[WORLD.rank] : starts[WORLD.rank + 1]].sorted_indices()
     return petsc.to_mat(Rows(WORLD, starts, mine), WORLD)
 
 
 def _run(problem: Trial, seed: int, precision: Any) -> Run:
-    A, changes = _distributed(problem.matrix), [_distributed(change) for change in problem.changes]
+    A, changes = distributed(problem.matrix), [distributed(change) for change in problem.changes]
     options = {**problem.options, "seed": seed, "max_time": MAX_TIME}
     is_direct = problem.method == "direct"
     options |= {} if is_direct else {"group_size": WORLD.size}

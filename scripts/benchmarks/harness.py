@@ -83,22 +83,30 @@ def _json(words: list[Any], threads: int = 1, **variables: str) -> Any:
     return json.loads(output.splitlines()[-1])
 
 
-def _launch(ranks: int, *words: Any) -> Any:
+def _launch(ranks: int, *words: Any, threads: int = 1) -> Any:
     """mpiprobe is told its share of the memory, so that it plans within the limit."""
     share = os.environ.get("MPIPROBE_MEMORY", f"{memory_limit() / ranks / 2**20:.0f}M")
     # mpiexec would tie two jobs of one rank to the same core.
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
-    return _json([*launcher, *words], MPIPROBE_MEMORY=share)
+    return _json([*launcher, *words], threads, MPIPROBE_MEMORY=share)
 
 
 def command(ranks: int, *words: Any) -> Report:
     return _launch(ranks, "mpiprobe", *words, "--json", "--quiet")
 
 
-def worker(ranks: int, task: str, **arguments: Any) -> Any:
-    """A function of worker.py."""
+def worker(ranks: int, task: str, threads: int = 1, **arguments: Any) -> Any:
+    """A function of worker.py, or "module.function" for one of another module here."""
     return _launch(
-        ranks, sys.executable, "-m", "mpi4py", "-m", "benchmarks.worker", task, json.dumps(arguments)
+        ranks,
+        sys.executable,
+        "-m",
+        "mpi4py",
+        "-m",
+        "benchmarks.worker",
+        task,
+        json.dumps(arguments),
+        threads=threads,
     )
 
 
@@ -145,7 +153,13 @@ def _peers_python(name: str) -> Path:
 
 def peer(task: str, variables: dict[str, str] | None = None, **arguments: Any) -> Any:
     """A function of peers.py, on two threads."""
-    words = [_peers_python(task.removesuffix("s")), "-m", "benchmarks.peers", task, json.dumps(arguments)]
+    words = [
+        _peers_python(task.partition("_")[0].removesuffix("s")),
+        "-m",
+        "benchmarks.peers",
+        task,
+        json.dumps(arguments),
+    ]
     return _json(words, threads=2, **(variables or {}))
 
 

@@ -110,6 +110,26 @@ def cholmod(
     }
 
 
+def cholmod_loop(matrix: str, repeat: int) -> dict[str, Any]:
+    """The least seconds of factoring again, and the median with a log-determinant and a solve.
+
+    A small factor may be faster column by column or by supernodes, so both are tried.
+    """
+    from sksparse.cholmod import analyze
+
+    A, runs = _read(matrix), []
+    for mode in ("auto",) if repeat < 100 else ("simplicial", "supernodal"):
+        factor, b, times = analyze(A, mode), np.ones(A.shape[0]), []
+        for _ in range(repeat):
+            began = time.perf_counter()
+            factor.cholesky_inplace(A)
+            factored = time.perf_counter()
+            value, _ = factor.logdet(), factor(b)
+            times.append((factored - began, time.perf_counter() - began))
+        runs.append({"factor": np.min(times, 0)[0], "all": np.median(times, 0)[1], "value": float(value)})
+    return min(runs, key=lambda run: run["all"])
+
+
 def cholmods(cases: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [cholmod(**case) for case in cases]
 

@@ -4,6 +4,7 @@ import json
 import sys
 import time
 import warnings
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -151,6 +152,9 @@ def traffic(matrix: str, group_size: int, distance: int, steps: int) -> dict[str
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mp.AccuracyWarning)
-    outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    module, _, task = sys.argv[1].rpartition(".")
+    outcome = (vars(import_module(f"benchmarks.{module}")) if module else globals())[task](
+        **json.loads(sys.argv[2])
+    )
     if WORLD.rank == 0:
         print(json.dumps(outcome))
