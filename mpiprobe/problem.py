@@ -7,12 +7,13 @@ import numpy as np
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
-from mpiprobe.functions import EPSILON, Box
+from mpiprobe.functions import Box
 from mpiprobe.graph import Graph
 from mpiprobe.incomplete.factor import Factor
 from mpiprobe.incomplete.sampling import Sampler
 from mpiprobe.krylov.engine import Engine
-from mpiprobe.krylov.preconditioned import PreconditionedEngine
+from mpiprobe.krylov.preconditioned import PlannedEngine, PreconditionedEngine
+from mpiprobe.krylov.shell import ShellEngine
 from mpiprobe.operators.deflate import Eigenpairs
 from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.operators.stored import Matrix
@@ -71,6 +72,12 @@ class Problem:
         return self.operator.matrix
 
     @property
+    def is_shell(self) -> bool:
+        """Whether A is known only by its products. `matrix` is then only near it."""
+        engine = self.operator.inner if isinstance(self.operator, PlannedEngine) else self.operator
+        return isinstance(engine, ShellEngine)
+
+    @property
     def factor(self) -> Factor:
         """The incomplete factor G of this rank's group, for a problem that has one."""
         assert isinstance(self.operator, PreconditionedEngine)
@@ -97,7 +104,11 @@ class Problem:
         assert self.stretch is not None
         condition = self.operator.norm * self.stretch.most**2
         single = self.sampler is not None and self.sampler.single
-        return EPSILON * condition * self.growth + single * SINGLE_ROUNDING * condition**0.5
+        assert isinstance(self.operator, PlannedEngine)
+        return (
+            self.operator.inner.rounding_unit * condition * self.growth
+            + single * SINGLE_ROUNDING * condition**0.5
+        )
 
     def fingerprint(self) -> list[float]:
         """Return numbers that tell this problem from any other. The ranks change them only by rounding."""

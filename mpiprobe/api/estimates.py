@@ -11,6 +11,7 @@ from mpiprobe.aliases import Mat
 from mpiprobe.api.calling import public
 from mpiprobe.api.keywords import Engine, F, Grid, Pair, method_for
 from mpiprobe.api.ranks import on_local_ranks
+from mpiprobe.api.subject import Subject, subject_of
 from mpiprobe.errors import InputError, Overflow
 from mpiprobe.estimators.diagonal import Diagonal
 from mpiprobe.estimators.pattern import Pattern
@@ -18,7 +19,6 @@ from mpiprobe.estimators.reductions import Reduction, Trace
 from mpiprobe.estimators.selected import Combinations, OnPattern
 from mpiprobe.io import operands
 from mpiprobe.operators.singularity import require_plausible
-from mpiprobe.operators.stored import Matrix
 from mpiprobe.options import (
     Control,
     FixedDistance,
@@ -38,21 +38,27 @@ from mpiprobe.results import Result
 from mpiprobe.runtime.context import opened, report
 
 
-def _estimate(reduction: Reduction, matrix: Matrix) -> Result:
-    context, f = reduction.context, reduction.functions[0]
+def _estimate(reduction: Reduction, subject: Subject) -> Result:
+    context, f, matrix = reduction.context, reduction.functions[0], subject.matrix
     if reduction.products and (f.is_complex or matrix.rows.is_complex):
         petsc.require_complex(context.comm, "the result")
     elif reduction.products:
         petsc.start(context.comm)  # the result needs it, and a failure should come before the work
     any_sign = context.options.method == "direct" and f.kind == "log" and not reduction.products
     needed = replace(f, domain="nonzero") if any_sign else f
-    with naming_the_shift(context, matrix, f), posing(context, matrix, f, reduction.products) as problem:
-        require_plausible(problem.matrix, needed, problem.nullspace is not None)
+    with (
+        naming_the_shift(context, matrix, f, subject.engine),
+        posing(context, matrix, f, reduction.products, subject.engine) as problem,
+    ):
+        if not problem.is_shell:
+            require_plausible(problem.matrix, needed, problem.nullspace is not None)
         found = solve(reduction, problem)
         if not np.isfinite(value := complex(found.estimate.value[0])):
             raise Overflow(f"the result overflows for {f.name}; scale or shift the matrix")
     estimate, vector, entries, entry_errors = found.estimate, None, None, None
     context.engines.release()
+    if subject.shell is not None:  # set-up has taken products too
+        context.engines.matvecs = subject.shell.products
     if isinstance(reduction, OnPattern):
         assert estimate.vector is not None and estimate.entry_errors is not None
         entries = petsc.to_mat(reduction.wanted.with_data(estimate.vector), context.owner)
@@ -97,6 +103,7 @@ def trace(
     method: MethodName = "auto",
     preconditioner: Preconditioner = "auto",
     nullspace: Any = None,
+    near: Any = None,
     steps: int | None = None,
     signs: bool = False,
     engine: Engine = None,
@@ -157,8 +164,8 @@ def trace(
     )
     control = Control(progress, max_time, checkpoint, checkpoint_interval)
     function = functions.lookup(f)
-    with opened(A, goal, options, control) as (context, matrix):
-        return _estimate(Trace(context, [function]), matrix)
+    with subject_of(A, near, goal, options, control) as subject:
+        return _estimate(Trace(subject.context, [function]), subject)
 
 
 @public
@@ -172,6 +179,7 @@ def logdet(
     method: MethodName = "auto",
     preconditioner: Preconditioner = "auto",
     nullspace: Any = None,
+    near: Any = None,
     steps: int | None = None,
     signs: bool = False,
     engine: Engine = None,
@@ -233,8 +241,8 @@ def logdet(
         engine, coloring, grid, group_size, seed, shift, spectrum, method, nullspace, preconditioner
     )
     control = Control(progress, max_time, checkpoint, checkpoint_interval)
-    with opened(A, goal, options, control) as (context, matrix):
-        return _estimate(Trace(context, [functions.LOG]), matrix)
+    with subject_of(A, near, goal, options, control) as subject:
+        return _estimate(Trace(subject.context, [functions.LOG]), subject)
 
 
 @public
@@ -251,6 +259,7 @@ def diag(
     method: MethodName = "auto",
     preconditioner: Preconditioner = "auto",
     nullspace: Any = None,
+    near: Any = None,
     steps: int | None = None,
     signs: bool = False,
     engine: Engine = None,
@@ -316,11 +325,12 @@ def diag(
     function = functions.lookup(f)
     if combinations is not None and isinstance(goal, FixedDistance):
         raise InputError("the option combinations needs an accuracy, and not a distance")
-    with opened(A, goal, options, control) as (context, matrix):
+    with subject_of(A, near, goal, options, control) as subject:
+        context, rows = subject.context, subject.matrix.rows
         if combinations is None:
-            return _estimate(Diagonal(context, [function]), matrix)
-        wanted = operands.combinations(matrix.rows, combinations)
-        return _estimate(Combinations(context, function, wanted, matrix.rows), matrix)
+            return _estimate(Diagonal(context, [function]), subject)
+        wanted = operands.combinations(rows, combinations)
+        return _estimate(Combinations(context, function, wanted, rows), subject)
 
 
 @public
@@ -418,5 +428,7 @@ def approx(
         labels = A.getAttr("labels") if hasattr(A, "getAttr") else None
         wanted = None if pattern is None else operands.pattern(matrix.rows, labels, pattern, hermitian)
         if wanted is None or context.is_fixed:
-            return _estimate(Pattern(context, function, bool(hermitian), drop, wanted), matrix)
-        return _estimate(OnPattern(context, function, wanted, bool(hermitian)), matrix)
+            return _estimate(
+                Pattern(context, function, bool(hermitian), drop, wanted), Subject(context, matrix)
+            )
+        return _estimate(OnPattern(context, function, wanted, bool(hermitian)), Subject(context, matrix))

@@ -36,6 +36,9 @@ nullspace : "constant", array, list of Vecs, or file, optional
 constraints : matrix or file, optional
     A dense or sparse k × n matrix C, for the Gaussian given Cx = 0. With an orthonormal basis N of those x,
     the log-determinant is that of NᵀAN, and N(NᵀAN)⁻¹Nᵀ takes the place of the inverse.
+near : matrix, optional
+    A may also be a real symmetric operator: a SciPy LinearOperator, or a PETSc shell Mat. Then this is a
+    sparse matrix close to it, whose graph is colored and whose factor preconditions.
 steps : int, optional
     At a fixed distance, the Krylov steps for each vector. By default this is the distance plus one.
 signs : bool, default False

@@ -121,7 +121,7 @@ class Diagonal(Reduction):
         self._sums = np.zeros((matrix.rows.count, 3), complex if is_complex else float)
         self._first = matrix.rows.first
         # A unit in which squares of deviations stay in range.
-        sizes = np.abs(f(matrix.diagonal))
+        sizes = np.abs(f(problem.operator.inner_ends() if problem.is_shell else matrix.diagonal))
         self._unit = all_max(self.comm, sizes[np.isfinite(sizes)], 0.0) or 1.0
         return super().begin(problem, coloring, None if self._is_sampled else seed)
 

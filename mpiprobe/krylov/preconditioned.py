@@ -18,6 +18,8 @@ from mpiprobe.krylov.block import BlockEngine
 from mpiprobe.krylov.engine import Engine, Job, Recurrence
 from mpiprobe.krylov.lanczos import LanczosRecurrence
 from mpiprobe.krylov.quadrature import Tridiagonal
+from mpiprobe.krylov.shell import ProductRecurrence, ShellEngine
+from mpiprobe.operators.products import Congruent, Operator
 from mpiprobe.parallel.collective import all_any, all_sum, first_found
 from mpiprobe.parallel.groups import Group
 from mpiprobe.planning import incomplete_costs as forecast
@@ -168,13 +170,24 @@ class PreconditionedEngine(PlannedEngine):
         return self.inner.rounding_unit * max(self.norm * self.measures.growth / 2, 1.0)
 
     def inner_ends(self) -> Array:
-        return np.full(2, self.measures.rayleigh)
+        if not isinstance(self.inner, ShellEngine):
+            return np.full(2, self.measures.rayleigh)
+        z = self.factor.noise()  # the measures are of the near matrix
+        form, square = all_sum(
+            self.factor.comm, [np.vdot(z, self._around(self.inner).times(z)), np.vdot(z, z)]
+        )
+        return np.full(2, form / square)
+
+    def _around(self, shell: ShellEngine) -> Operator:
+        return Congruent(shell.operator_on(self.group), self.factor)
 
     def fingerprint(self) -> list[float]:
         """It has the factor's hash too, since a rounding may decide whether an entry is dropped."""
         return [*super().fingerprint(), *map(float, self.measures.fingerprint.to_bytes(8, "little"))]
 
     def start(self, group: Group, width: int) -> Any:
+        if isinstance(self.inner, ShellEngine):
+            return ProductRecurrence(self._around(self.inner), group, width)
         return PreconditionedRecurrence(self.factor, width)
 
     def step_work(self, steps: Any = 0) -> float:

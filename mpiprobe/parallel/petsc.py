@@ -21,6 +21,7 @@ from mpiprobe.parallel.rows import Rows, make_csr
 
 T = TypeVar("T")
 Arrays = tuple[Array, Array, Array]
+OPERATORS = "Only logdet, trace and diag take an operator, as A and in the processes that call them"
 SPLIT_CHUNK = 1 << 16
 
 # PETSc's own command-line options, which the command hands over before PETSc starts.
@@ -186,6 +187,12 @@ def is_mat(thing: Any) -> bool:
     return hasattr(thing, "getValuesCSR")
 
 
+def has_entries(matrix: Mat) -> bool:
+    """Whether the Mat is of a type that gives its entries. One that has no type yet is taken to."""
+    kind = matrix.getType() if matrix.handle else None
+    return not kind or any(name in kind for name in ("aij", "dense", "sell"))
+
+
 def _require_alive(held: Vec | Mat) -> None:
     if not held.handle:
         raise InputError(f"the PETSc {type(held).__name__} has been destroyed")
@@ -246,6 +253,8 @@ def comm_of(matrix: Any) -> Comm:
         return MPI.COMM_SELF
     if isinstance(matrix, Share):
         return MPI.COMM_WORLD
+    if hasattr(matrix, "matvec"):
+        raise InputError(f"this call needs a matrix's entries, and an operator has none. {OPERATORS}")
     if not is_mat(matrix):
         raise InputError(
             "the matrix must be a SciPy sparse matrix, a NumPy array or a PETSc Mat, not "
@@ -292,10 +301,12 @@ def to_rows(matrix: Any, comm: Comm) -> Rows:
     kind = matrix.getType()
     if kind in ("seqaij", "mpiaij"):
         indptr, indices, data = matrix.getValuesCSR()
-    elif "aij" in kind or "dense" in kind or "sell" in kind:
+    elif has_entries(matrix):
         with destroying(matrix.convert("aij", PETSc.Mat())) as plain:
             indptr, indices, data = plain.getValuesCSR()
     else:
-        raise InputError(f"a Mat of type {kind} does not give its entries; use AIJ, BAIJ or SBAIJ")
+        raise InputError(
+            f"a Mat of type {kind} does not give its entries; use AIJ, BAIJ or SBAIJ. {OPERATORS}"
+        )
     data = data.astype(complex if data.dtype.kind == "c" else float, copy=False)
     return Rows.stacked(comm, make_csr(indptr, indices, data, matrix.getSize()[1]))

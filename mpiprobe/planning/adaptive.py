@@ -86,7 +86,9 @@ class Controller:
         )
         # What a factor leaves of a logarithm lies among distant rows, so plain random signs do as well.
         factored = problem.preconditioner == "cholesky" and reduction.functions[0].kind == "log"
-        self.planner.distance_helps = not factored or context.options.coloring_name != "auto"
+        self._is_factored_log = factored and context.options.coloring_name == "auto"
+        has_graph = not problem.is_shell or problem.matrix.nonzeros > 0
+        self.planner.distance_helps = has_graph and not self._is_factored_log
         self.guard = PairGuard(reduction, problem)
         self.shortcuts = Shortcuts.of(reduction, problem)
         self.may_split = self.shortcuts is not None and context.options.coloring_name == "auto"
@@ -430,7 +432,7 @@ class Controller:
 
         Its eigenvector is spread over many rows, and so gives a vector the variance 2·log²λ.
         """
-        if self.planner.distance_helps or coloring.colors > 1 or self.problem.spectrum is None:
+        if not self._is_factored_log or coloring.colors > 1 or self.problem.spectrum is None:
             return 0.0
         return math.sqrt(2) * float(np.abs(np.log(self.problem.spectrum.inner)).max())
 

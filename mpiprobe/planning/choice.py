@@ -160,7 +160,7 @@ def solve(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ()) 
         if context.checkpoint.stored is not None:
             context.notes.add(f"resumed from the checkpoint in {context.checkpoint.folder}")
     reduction.adopt(problem)
-    direct = [] if context.is_fixed else direct_methods(reduction, problem, changes)
+    direct = [] if context.is_fixed or problem.is_shell else direct_methods(reduction, problem, changes)
     found, reason = by_method(context, problem, probed(reduction, problem), direct)
     if found.method == "direct":
         found = concluded(context, problem, found, reduction.tolerance(found.estimate.value))

@@ -11,7 +11,7 @@ from mpiprobe.aliases import Array
 from mpiprobe.errors import Overflow
 from mpiprobe.functions import Function
 from mpiprobe.krylov.choose import choose_engine
-from mpiprobe.krylov.engine import Job
+from mpiprobe.krylov.engine import Engine, Job
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.runtime.context import Context
 
@@ -20,11 +20,11 @@ MOST_STEPS = 2048
 LARGE_EXPONENT = 300  # under this, even squares are in range, and it is not an eigenvalue that overflows
 
 
-def _dominant_eigenvalue(context: Context, matrix: Matrix, t: float) -> float:
-    """The real part of the one at which exp(tx) is largest, to about 1/t."""
-    engine, exponent = choose_engine(matrix, None, False), -math.inf
+def _dominant_eigenvalue(context: Context, engine: Engine, t: float) -> float:
+    """Return the real part of the eigenvalue at which exp(tx) is largest, to about 1/t."""
+    exponent = -math.inf
     most = min(MOST_STEPS, engine.most_steps)
-    groups = context.engines.groups(engine, Job(1, min(most, matrix.n), False))
+    groups = context.engines.groups(engine, Job(1, min(most, engine.matrix.n), False))
 
     def fill(block: Array) -> None:
         block[:] = 0.0
@@ -38,8 +38,10 @@ def _dominant_eigenvalue(context: Context, matrix: Matrix, t: float) -> float:
 
 
 @contextmanager
-def naming_the_shift(context: Context, matrix: Matrix, f: Function) -> Iterator[None]:
-    """If the exponential of this matrix overflows, the error says which shift would do."""
+def naming_the_shift(
+    context: Context, matrix: Matrix, f: Function, engine: Engine | None = None
+) -> Iterator[None]:
+    """If the exponential of the matrix or the `engine`'s operator overflows, say which shift would do."""
     try:
         yield
     except Overflow:
@@ -47,7 +49,7 @@ def naming_the_shift(context: Context, matrix: Matrix, f: Function) -> Iterator[
         # A shift would take a null space away.
         if f.kind != "exp" or not f.slope or given.imag or context.options.nullspace is not None:
             raise
-        eigenvalue = _dominant_eigenvalue(context, matrix, f.slope)
+        eigenvalue = _dominant_eigenvalue(context, engine or choose_engine(matrix, None, False), f.slope)
         if f.slope * eigenvalue < LARGE_EXPONENT:
             raise
         shift = round(given.real - eigenvalue, max(math.ceil(math.log10(abs(f.slope))), 0))

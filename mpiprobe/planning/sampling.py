@@ -131,7 +131,9 @@ def _task(reduction: Reduction, problem: Problem, mean: float, variance: float, 
     else:  # a sum over the rows has so much less relative error than one of them
         value, gain = np.array([mean * all_norm(comm, weights) ** 2]), math.sqrt(rows / 2)
     accuracy = max(gain * float(np.min(reduction.tolerance(value) / value)), LEAST_BIAS)
-    may_sample = reduction.may_sample and reduction.context.options.coloring_name == "auto"
+    may_sample = (
+        reduction.may_sample and reduction.context.options.coloring_name == "auto" and not problem.is_shell
+    )
     return comm.bcast(_Task(accuracy, variance / mean**2, rows, budget, may_sample))
 
 

@@ -10,7 +10,9 @@ from mpiprobe.accuracy.spectrum import MOST_STEPS
 from mpiprobe.errors import InputError, NotDefinite, OutsideDomain, Singular
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.functions import INV, LOG, Function
+from mpiprobe.incomplete.factor import Breakdown
 from mpiprobe.krylov.choose import choose_engine
+from mpiprobe.krylov.shell import ShellEngine
 from mpiprobe.operators.null_vectors import null_space
 from mpiprobe.operators.singularity import is_dominant
 from mpiprobe.operators.stored import Matrix
@@ -41,8 +43,13 @@ def pose(context: Context, matrix: Matrix) -> Problem:
 
 
 @contextmanager
-def posing(context: Context, matrix: Matrix, f: Function, products: bool) -> Iterator[Problem]:
+def posing(
+    context: Context, matrix: Matrix, f: Function, products: bool, shell: ShellEngine | None = None
+) -> Iterator[Problem]:
     """Do as `pose`, but leave out the null space that the options give, which the body may find too small."""
+    if shell is not None:
+        yield Problem(shell, matrix.graph, promised=context.options.spectrum)
+        return
     if context.options.nullspace is None:
         with grounding.advising(matrix):
             yield pose(context, matrix)
@@ -76,7 +83,9 @@ def require_applicable(asked: str, problem: Problem, f: Function, may_factor: bo
     elif not matrix.hermitian or (matrix.rows.is_complex and asked != "diagonal"):
         needs = "a Hermitian matrix" if asked == "diagonal" else "a real symmetric matrix"
     elif asked == "cholesky" and not factoring.applies(problem):
-        needs = "the block engine and a positive diagonal"
+        needs = (
+            "a positive diagonal in near" if problem.is_shell else "the block engine and a positive diagonal"
+        )
     if needs:
         raise InputError(f"the preconditioner {asked} needs {needs}; leave the option out")
 
@@ -84,13 +93,18 @@ def require_applicable(asked: str, problem: Problem, f: Function, may_factor: bo
 def _with_factor(reduction: Reduction, problem: Problem, most_steps: int) -> Run[Problem]:
     """Return the problem with an incomplete factor, if one is asked for or pays."""
     asked = reduction.context.options.preconditioner == "cholesky"
-    if reduction.functions[0].kind == "log":
-        return (
-            yield from factoring.with_factor(factoring.Determinant(reduction, problem), asked, most_steps)
-        )
+    is_determinant = reduction.functions[0].kind == "log"
+    purpose = (factoring.Determinant if is_determinant else Inverse)(reduction, problem)
     try:
-        return (yield from factoring.with_factor(Inverse(reduction, problem), asked, most_steps))
+        return (yield from factoring.with_factor(purpose, asked, most_steps))
     except OutsideDomain as error:
+        if problem.is_shell and isinstance(error, Breakdown):
+            if asked:
+                raise InputError("the preconditioner cholesky needs near to be positive definite") from None
+            reduction.context.notes.add("near is not positive definite, so it gave no factor")
+            return problem
+        if is_determinant:
+            raise
         if not asked:  # the inverse may still exist
             return problem
         if isinstance(error, cholesky.Unresolved):
@@ -165,7 +179,8 @@ def _followed(context: Context, problem: Problem, f: Function, recipe: Sequence[
 def costs_for(reduction: Reduction, problem: Problem) -> Costs:
     """Return the cost model for probing this problem."""
     solves = 0 if problem.sampler is None else problem.sampler.solves
-    trivial = 0.0 if reduction.context.options.plan.as_if_large else TRIVIAL_WORK
+    # The products of an operator may be dear, however few its rows.
+    trivial = 0.0 if reduction.context.options.plan.as_if_large or problem.is_shell else TRIVIAL_WORK
     return Costs(problem.operator, reduction.products, reduction.probed_rows, solves, trivial)
 
 

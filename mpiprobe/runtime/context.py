@@ -75,9 +75,8 @@ def warn_of_launcher() -> None:
 
 
 @contextmanager
-def opened(source: Mat, goal: Goal, options: Options, control: Control) -> Iterator[tuple[Context, Matrix]]:
-    """Collective. A context and a shifted copy of the caller's matrix; all that it opens is closed again."""
-    owner = petsc.comm_of(source)
+def started(owner: Comm, goal: Goal, options: Options, control: Control) -> Iterator[Context]:
+    """Collective. Yield the context of a call on the ranks of `owner`, and close all that it has opened."""
     if options.group_size is not None and options.group_size > owner.size:
         raise InputError(f"the group size {options.group_size} is more than the {owner.size} rank(s)")
     if isinstance(goal, FixedDistance) or control.checkpoint is not None:
@@ -88,16 +87,23 @@ def opened(source: Mat, goal: Goal, options: Options, control: Control) -> Itera
         comm, clock = cleanup.enter_context(private(owner)), Clock(control.max_time)
         require_files(comm, options)
         notes = Notes(control.progress)
-        # In a world of one, the caller's own Mat does not show whether it was meant for all tasks.
-        if petsc.is_mat(source) and source.getAttr("input") is None:
-            warn_of_launcher()
         checkpoint = Checkpointer(control, clock, notes, cleanup)
         engines = EnginePool(options.group_size, clock.timing)
         cleanup.callback(engines.close)
-        with clock.timing("load"):
-            matrix = take_in(source, comm, options.shift, notes)
         stop = StopPolicy(comm, clock, checkpoint)
-        yield Context(owner, comm, goal, options, clock, notes, checkpoint, stop, engines), matrix
+        yield Context(owner, comm, goal, options, clock, notes, checkpoint, stop, engines)
+
+
+@contextmanager
+def opened(source: Mat, goal: Goal, options: Options, control: Control) -> Iterator[tuple[Context, Matrix]]:
+    """Collective. Yield a context, and a shifted copy of the caller's matrix."""
+    with started(petsc.comm_of(source), goal, options, control) as context:
+        # In a world of one, the caller's own Mat does not show whether it was meant for all tasks.
+        if petsc.is_mat(source) and source.getAttr("input") is None:
+            warn_of_launcher()
+        with context.clock.timing("load"):
+            matrix = take_in(source, context.comm, options.shift, context.notes)
+        yield context, matrix
 
 
 def versions() -> dict[str, str | None]:

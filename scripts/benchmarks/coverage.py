@@ -40,12 +40,34 @@ def distributed(matrix: Sparse) -> Any:
     return petsc.to_mat(Rows(WORLD, starts, mine), WORLD)
 
 
+@dataclass(frozen=True)
+class _Updated:
+    """The context of a shell Mat for A + UUᵀ. `columns` has this rank's rows of U."""
+
+    stored: Any
+    columns: np.ndarray
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self.stored.mult(x, y)
+        y.array[:] += self.columns @ WORLD.allreduce(self.columns.T @ x.array_r)
+
+
+def _operator(stored: Any, columns: np.ndarray) -> Any:
+    context = _Updated(stored, columns[slice(*stored.getOwnershipRange())])
+    operator = petsc.start(WORLD)[0].Mat().createPython(stored.getSizes(), context, comm=WORLD)
+    operator.setUp()
+    return operator
+
+
 def _run(problem: Trial, seed: int, precision: Any) -> Run:
     A, changes = distributed(problem.matrix), [distributed(change) for change in problem.changes]
     options = {**problem.options, "seed": seed, "max_time": MAX_TIME}
     is_direct = problem.method == "direct"
     options |= {} if is_direct else {"group_size": WORLD.size}
     method: Any = "direct" if is_direct else RunPlan(shortcuts=precision)
+    stored = A
+    if problem.columns is not None:
+        A, options["near"] = _operator(stored, problem.columns), stored if problem.has_near else None
     try:
         if changes:
             result = mp.logdet_gradient(A, changes, **options)  # a group size makes it probe
@@ -57,7 +79,7 @@ def _run(problem: Trial, seed: int, precision: Any) -> Run:
     except (mp.InputError, mp.Stopped) as error:
         return Run(seed, refusal=str(error))
     finally:
-        for matrix in (A, *changes):
+        for matrix in (A, stored, *changes):
             matrix.destroy()
     truth = problem.truth
     if callable(truth):

@@ -1,13 +1,14 @@
 """The families of the coverage study. Each turns a seed into a problem with a known answer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from benchmarks import banded, directed, families, hard
 from benchmarks.families import Sparse, lattice, path, shifted_laplacian
@@ -38,6 +39,8 @@ class Trial:
     options: dict[str, Any] = field(default_factory=dict)
     changes: tuple[Sparse, ...] = ()
     method: str = "probing"
+    columns: np.ndarray | None = None  # if given, the subject is the operator matrix + columns·columnsᵀ
+    has_near: bool = False  # whether that operator is said to be near the matrix
 
 
 Rng = np.random.Generator
@@ -254,6 +257,60 @@ def _direct(build: Callable[[Rng], Sparse], rng: Rng) -> Trial:
     return Trial(matrix, "inv", weights @ variances, options, (sp.diags(weights, format="csr"),), "direct")
 
 
+def _plain_operator(rng: Rng) -> Trial:
+    trial = _ordinary(str(rng.choice(list(families.FAMILIES))), rng)
+    return replace(
+        trial, columns=np.zeros((trial.matrix.shape[0], 0)), options={"rtol": _between(rng, 5e-3, 5e-2)}
+    )
+
+
+def _updated(matrix: Sparse, rng: Rng) -> tuple[np.ndarray, dict[str, float]]:
+    """Up to five dense columns U, and by how much UUᵀ changes the log-determinant and the inverse's trace."""
+    columns = rng.normal(size=(matrix.shape[0], rng.integers(1, 6))) + rng.integers(2)
+    solved = splu(matrix.tocsc()).solve(columns)
+    weight = _between(rng, 0.1, 1e3) / np.trace(columns.T @ solved)
+    inner = np.eye(columns.shape[1]) + weight * columns.T @ solved
+    changes = {
+        "log": np.linalg.slogdet(inner)[1],
+        "inv": -weight * la.solve(inner, solved.T @ solved).trace(),
+    }
+    return weight**0.5 * columns, changes
+
+
+def _colored_operator(rng: Rng) -> Trial:
+    """A well-conditioned matrix with a term of low rank, which no coloring of the matrix knows of."""
+    ring, column = _ring(rng, (1, 3))
+    columns, changes = _updated(ring, rng)
+    f, options = (
+        ("log", {"atol": _between(rng, 1, 5)})
+        if rng.random() < 0.5
+        else ("inv", {"rtol": _between(rng, 3e-4, 3e-3)})
+    )
+    truth = SCALARS[f](np.fft.fft(column).real).sum() + changes[f]
+    return Trial(ring, f, truth, options, columns=columns, has_near=True)
+
+
+def _factored_operator(rng: Rng) -> Trial:
+    """An ill-conditioned matrix with a term of low rank, which its factor does not know of."""
+    name = str(rng.choice(["poisson(14)", "matern2d(52)", "rough3d(14)"]))
+    trial = _ill_conditioned(name, rng)
+    columns, changes = _updated(trial.matrix, rng)
+    options = trial.options | ({"atol": _between(rng, 1, 5)} if trial.f == "log" else {})
+    return Trial(
+        trial.matrix,
+        trial.f,
+        lambda: _traces(name)[trial.f] + changes[trial.f],
+        options,
+        columns=columns,
+        has_near=True,
+    )
+
+
+OPERATORS = {
+    "operators": _plain_operator,
+    "colored operators": _colored_operator,
+    "factored operators": _factored_operator,
+}
 DIRECT = {
     "factored smoothers": partial(_direct, _smoother),
     "factored stiff blocks": partial(_direct, _stiff_blocks),
@@ -272,6 +329,7 @@ FAMILIES: dict[str, Callable[[Rng], Trial]] = {
     "kinks in f": _kink,
     "narrow bumps in f": _bump,
     "local gradients": _local_gradient,
+    **OPERATORS,
     **DIRECT,
     **WITH_A_FACTOR,
 }
