@@ -43,7 +43,7 @@ def _estimate(reduction: Reduction, subject: Subject) -> Result:
     if reduction.products and (f.is_complex or matrix.rows.is_complex):
         petsc.require_complex(context.comm, "the result")
     elif reduction.products:
-        petsc.start(context.comm)  # the result needs it, and a failure should come before the work
+        petsc.prepare(context.comm)
     any_sign = context.options.method == "direct" and f.kind == "log" and not reduction.products
     needed = replace(f, domain="nonzero") if any_sign else f
     with (

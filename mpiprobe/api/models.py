@@ -306,6 +306,7 @@ def sample(
     >>> print(f"{x.std():.1f}")
     0.5
     """
+    petsc.require("sample returns a Vec, and so", "use mpiprobe.factor(A).sample()")
     require_choice("preconditioner", preconditioner, ("auto", "none", "cholesky"))
     options = Options(
         engine,

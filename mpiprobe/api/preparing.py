@@ -102,16 +102,25 @@ def load(
     >>> mp.load("laplace:shape=30x20,shift=1").getSize()
     (600, 600)
     """
+    petsc.require(
+        "load returns a Mat, and so", "read with SciPy (`mpiprobe convert FILE A.npz` writes for it)"
+    )
     owner = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
     if owner != MPI.COMM_SELF:
         warn_of_launcher()
+    return loaded(
+        source, owner, Reading(format, variable, graph, symmetry, index_base, header, columns, comments)
+    )
+
+
+def loaded(source: Path, owner: Comm, options: Reading) -> Mat:
+    """Collective. Do what `load` does, but without PETSc return what stands in for a Mat."""
     with private(owner) as ours:
-        options = Reading(format, variable, graph, symmetry, index_base, header, columns, comments)
-        loaded = reading.read(source, ours, options)
-        matrix = petsc.to_mat(loaded.rows, owner)
-    notes = [for_caller(note) for note in loaded.description["notes"]]
-    matrix.setAttr("input", {**loaded.description, "notes": notes})
-    matrix.setAttr("labels", loaded.labels)
+        found = reading.read(source, ours, options)
+        matrix = petsc.to_mat(found.rows, owner)
+    notes = [for_caller(note) for note in found.description["notes"]]
+    matrix.setAttr("input", {**found.description, "notes": notes})
+    matrix.setAttr("labels", found.labels)
     return matrix
 
 

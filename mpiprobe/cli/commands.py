@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from mpiprobe import api, functions
 from mpiprobe.aliases import Comm, Json, Mat
+from mpiprobe.api.preparing import loaded
 from mpiprobe.cli import doctor, doubts, plots, streams, text
 from mpiprobe.cli.outputs import Outputs
 from mpiprobe.cli.progress import Progress
@@ -47,7 +48,7 @@ def _check_early(command: str, options: Json, comm: Comm) -> None:
     _checked(options)
     complex_values = "f" in options and functions.lookup(options["f"]).is_complex and command != "trace"
     if complex_values or isinstance(options.get("shift"), complex):
-        petsc.start(comm, complex_scalars=True)
+        petsc.prepare(comm, complex_scalars=True)
 
 
 def _color(matrix: Mat, options: Json, outputs: Outputs) -> Json:
@@ -127,7 +128,7 @@ def execute(options: Json, comm: Comm, began: float) -> bool:
     ):
         progress("loading the matrix", 0, 0)
         loading = time.perf_counter()
-        with petsc.destroying(api.load(source, comm, **reading)) as matrix:
+        with petsc.destroying(loaded(source, comm, Reading(**reading))) as matrix:
             loading = time.perf_counter() - loading
             if "max_time" in options:
                 options["max_time"] = max(

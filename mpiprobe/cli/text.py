@@ -5,6 +5,15 @@ import io
 
 from mpiprobe.aliases import Json
 
+WITHOUT_PETSC = (
+    "MPI and the block engine work together. PETSc and SLEPc would add the engine mfn (which -d takes),\n"
+    "MUMPS, and in Python load, sample, Mat and Vec; docs/install.md says how to get them."
+)
+WITHOUT_CHOLMOD = (
+    "CHOLMOD would make exact results faster for large matrices, above all in three dimensions; it is in\n"
+    "Debian's libsuitesparse-dev and in conda-forge's suitesparse."
+)
+
 
 def csv_table(rows: list[Json]) -> str:
     content = io.StringIO()
@@ -32,9 +41,10 @@ def doctor(report: Json) -> str:
         **report["versions"],
         **{key: value for key, value in report.items() if key not in ("versions", "ok")},
     }
-    shown = {True: "yes", False: "no"}
+    shown = {True: "yes", False: "no", None: "none"}
     lines = [
-        f"{key.replace('_', ' '):18}{shown[value] if isinstance(value, bool) else value}"
+        f"{key.replace('_', ' '):18}{shown[value] if isinstance(value, bool | None) else value}"
         for key, value in facts.items()
     ]
-    return "\n".join([*lines, "MPI, PETSc, SLEPc and both engines work together"])
+    lines.append("MPI, PETSc, SLEPc and both engines work together" if facts["petsc"] else WITHOUT_PETSC)
+    return "\n".join(lines if facts["cholmod"] else [*lines, WITHOUT_CHOLMOD])

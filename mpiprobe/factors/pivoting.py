@@ -26,6 +26,8 @@ QAMD = 6
 
 
 def _has_mumps(rows: Rows) -> bool:
+    if not petsc.is_installed():
+        return False
     PETSc, _ = petsc.start(rows.comm, rows.is_complex)
     return PETSc.Sys.hasExternalPackage("mumps") and (
         not rows.is_complex or petsc.has_complex_scalars(rows.comm)

@@ -94,7 +94,7 @@ class Loaded:
 
 def admit(comm: Comm, size: int, entries: float, is_complex: bool) -> None:
     """Collective. Refuse what PETSc cannot index or the memory cannot hold, before it is allocated."""
-    petsc.start(comm, is_complex)
+    petsc.prepare(comm, is_complex)
     petsc.require_index_width(comm, size, entries / comm.size)
     needed = (BYTES_AN_ENTRY * (1 + 0.5 * is_complex) * entries + BYTES_A_ROW * size) / comm.size
     memory.require(comm, needed, f"a matrix of {size:,} rows and {entries:,.0f} entries")

@@ -10,7 +10,7 @@ from mpiprobe.functions import Box
 from mpiprobe.krylov.block import BlockEngine, BlockRecurrence, SingleRecurrence
 from mpiprobe.krylov.engine import Engine, Job, Recurrence
 from mpiprobe.krylov.mfn import MfnEngine
-from mpiprobe.parallel import memory
+from mpiprobe.parallel import memory, petsc
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.groups import Group
 from mpiprobe.units import show_bytes
@@ -136,7 +136,8 @@ class EnginePool:
         basis_bytes = MfnEngine(engine.matrix).bytes_on_rank(replace(job, spare=0.0), size, 1)
         group = Group(engine.matrix.rows, size, engine.matrix.graph.order)
         try:
-            return EngineGroups(engine, group, width, basis_bytes < memory.USABLE * left)
+            arnoldi_fits = petsc.is_installed() and basis_bytes < memory.USABLE * left
+            return EngineGroups(engine, group, width, arnoldi_fits)
         except Exception:
             group.destroy()
             raise

@@ -39,6 +39,7 @@ class MfnRecurrence:
     width = 1
 
     def __init__(self, rows: Rows, norm: float, hermitian: bool) -> None:
+        petsc.require("the engine mfn", "ask for the engine block" if hermitian else "try the method direct")
         self._rows, self._hermitian, self.matvecs = rows, hermitian, 0
         self._scale = scale_of(norm)
         self._matrix = petsc.to_mat(rows)

@@ -53,6 +53,11 @@ def _origin(name: str) -> str | None:
     return spec.origin if spec else None
 
 
+def has_bindings() -> bool:
+    """Return whether petsc4py and slepc4py are both on the path."""
+    return bool(_origin("petsc") and _origin("slepc"))
+
+
 def _in_use(name: str) -> Build | None:
     """None if the bindings are missing, or not Debian's."""
     origin = _origin(name)

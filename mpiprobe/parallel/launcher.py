@@ -20,8 +20,9 @@ def start_mpi() -> None:
     except (ImportError, RuntimeError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(
-            f"mpi4py or its MPI library does not load ({cause}); load your cluster's MPI module, or install "
-            "the MPI that PETSc was built with. docs/install.md lists the ways"
+            f"mpi4py or its MPI library does not load ({cause}); load your cluster's MPI module, install "
+            "the MPI that PETSc was built with, or without PETSc run `pip install mpich`. "
+            "docs/install.md lists the ways"
         ) from None
 
 

@@ -71,9 +71,8 @@ def compact_order(graph: Rows) -> Array | None:
     if not is_scattered(graph):
         return None
     if graph.comm.size > 1 and graph.nonzeros > GATHER_ENTRIES:
-        PETSc, _ = petsc.start(graph.comm)
         for package in PARTITIONERS:
-            if _is_usable(PETSc, package):
+            if petsc.is_installed() and _is_usable(petsc.start(graph.comm)[0], package):
                 return _partitioned(graph, package)
         if 48 * graph.nonzeros > memory.room(graph.comm):
             return None

@@ -17,6 +17,7 @@ from mpiprobe.errors import InputError
 from mpiprobe.parallel import builds
 from mpiprobe.parallel.collective import all_any, all_max, private
 from mpiprobe.parallel.exchange import by_rank, even_starts, starts_of, transfer
+from mpiprobe.parallel.held import HeldMatrix, HeldVector, lacking
 from mpiprobe.parallel.rows import Rows, make_csr
 
 T = TypeVar("T")
@@ -42,6 +43,23 @@ def _load_failure(error: Exception) -> str:
         f"petsc4py and slepc4py do not load ({error}); scripts/setup installs them, "
         "and docs/install.md lists other ways"
     )
+
+
+def is_installed() -> bool:
+    """Return whether there are a PETSc and a SLEPc to start. Only a Mat, a Vec and MFN need them."""
+    return "slepc4py.SLEPc" in sys.modules or builds.has_bindings()
+
+
+def require(what: str, instead: str = "") -> None:
+    """Refuse `what` if PETSc is not installed, and say what the user can do `instead`."""
+    if not is_installed():
+        raise InputError(lacking(what, instead))
+
+
+def prepare(comm: Comm, complex_scalars: bool = False) -> None:
+    """Collective on first use. Start PETSc if it is installed, so that a failure comes before the work."""
+    if is_installed():
+        start(comm, complex_scalars)
 
 
 def start(comm: Comm, complex_scalars: bool = False) -> tuple[Any, Any]:
@@ -83,8 +101,8 @@ def has_complex_scalars(comm: Comm) -> bool:
 
 
 def require_complex(comm: Comm, what: str) -> None:
-    start(comm, complex_scalars=True)
-    if has_complex_scalars(comm):
+    prepare(comm, complex_scalars=True)
+    if not is_installed() or has_complex_scalars(comm):
         return
     raise InputError(
         f"{what} is complex, and this PETSc is built for real numbers. On Debian or Ubuntu, install "
@@ -94,6 +112,8 @@ def require_complex(comm: Comm, what: str) -> None:
 
 
 def require_index_width(comm: Comm, size: int, entries_on_a_rank: float) -> None:
+    if not is_installed():
+        return
     most = np.iinfo(start(comm)[0].IntType).max
     remedy = "use a PETSc configured --with-64-bit-indices"
     if size > most:
@@ -145,6 +165,8 @@ def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
 
     With `consume`, a square matrix takes over the rows' memory, and leaves them unusable.
     """
+    if not is_installed():
+        return HeldMatrix(rows.comm if comm is None else comm, rows)
     if rows.is_complex:
         require_complex(rows.comm, "the matrix")
     PETSc, _ = start(rows.comm)
@@ -170,6 +192,8 @@ def to_mat(rows: Rows, comm: Comm | None = None, consume: bool = False) -> Mat:
 
 def to_vec(values: Array, comm: Comm) -> Vec:
     """Collective. A new vector of the ranks' values."""
+    if not is_installed():
+        return HeldVector(comm, values.copy(), int(starts_of(comm, len(values))[-1]))
     PETSc, _ = start(comm)
     _free_dropped(comm)
     vec = PETSc.Vec().create(comm)
@@ -297,12 +321,12 @@ def to_rows(matrix: Any, comm: Comm) -> Rows:
         return Rows.stacked(comm, matrix.csr)
     if not is_mat(matrix):
         return Rows.stacked(comm, canonical(matrix))
-    PETSc, _ = start(comm)
+    prepare(comm)
     kind = matrix.getType()
     if kind in ("seqaij", "mpiaij"):
         indptr, indices, data = matrix.getValuesCSR()
     elif has_entries(matrix):
-        with destroying(matrix.convert("aij", PETSc.Mat())) as plain:
+        with destroying(matrix.convert("aij", start(comm)[0].Mat())) as plain:
             indptr, indices, data = plain.getValuesCSR()
     else:
         raise InputError(

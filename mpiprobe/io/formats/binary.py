@@ -242,7 +242,8 @@ def read_vector(source: Source, first: int, count: int) -> tuple[Array, int]:
 
 def _types(comm: Comm, values: Array, largest_integer: int) -> tuple[str, str]:
     """Indices as the running build reads them, if they fit."""
-    wide = largest_integer >= 2**31 or np.dtype(petsc.start(comm)[0].IntType).itemsize == 8
+    native = petsc.start(comm)[0].IntType if petsc.is_installed() else np.int32
+    wide = largest_integer >= 2**31 or np.dtype(native).itemsize == 8
     return ">i8" if wide else ">i4", ">c16" if values.dtype.kind == "c" else ">f8"
 
 
