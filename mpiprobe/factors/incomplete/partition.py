@@ -1,8 +1,9 @@
 """Giving each row a part and a round, so that no entry links two parts within a round.
 
-Where thin separators will do, the parts' interiors make the first round and the separators the second.
-Otherwise each part is cut into pieces, which take turns (Iwashita, Nakashima and Takahashi's block
-multicolor order). Fill between the pieces of a round is lost, so they are kept far apart.
+Two parts are eliminated side by side, and then their separator, which loses no fill. More parts are each cut
+into pieces, which take turns (Iwashita, Nakashima and Takahashi's block multicolor order). Fill between the
+pieces of a round is lost, so they are kept far apart. PT-Scotch's pieces were tried in place of ours, and
+docs/clusters.md has the comparison.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ from mpiprobe.parallel.rows import Rows
 
 PIECES = 12  # of a part; a lattice needs 8 rounds in three dimensions, and a less regular cut needs more
 LAST_ROUND = 23  # it has one piece: the hubs, and any rows that fit no other round
-THIN = 0.1  # of a part; a larger separator leaves too short a way to the next one
+THIN = 0.05  # of the load; one part eliminates a separator alone, so a larger one is worth a search
 FEWEST_CELLS, CELLS_PER_PIECE = 4096, 16  # with more cells, the cuts are smoother and the loads more even
 CELL_ROWS = 16  # at least
 MOST_CELL_LINKS = 100  # on average; a graph with more has no small cuts, and its cells' graph is not small
@@ -28,7 +29,7 @@ class _Links:
 
     def __init__(self, rows: Rows, labels: Array, hubs: Array) -> None:
         local, ghosts = rows.localized()
-        self.labels, self._halo = labels, rows.halo(ghosts)
+        self._halo = rows.halo(ghosts)
         marks = self.with_ghosts(np.where(hubs, -1, labels).astype(np.int32))
         across = np.flatnonzero(marks[local.indices] != np.repeat(marks[: rows.count], np.diff(local.indptr)))
         near, far = np.searchsorted(local.indptr, across, side="right") - 1, local.indices[across]
@@ -37,11 +38,6 @@ class _Links:
 
     def with_ghosts(self, owned: Array) -> Array:
         return np.concatenate([owned, self._halo.gather(owned)])
-
-    def to_earlier(self) -> Array:
-        """Return whether each row is linked to an earlier part."""
-        earlier = self.with_ghosts(self.labels)[self.far] < self.labels[self.near]
-        return np.bincount(self.near[earlier], minlength=len(self.labels)) > 0
 
     def separate(self, rounds: Array, precedence: Array) -> Array:
         """Return `rounds`, but where linked rows share one, the later by `precedence` takes a free one."""
@@ -85,23 +81,34 @@ def _by_cells(rows: Rows, loads: Array, hubs: Array, parts: int, each: int) -> t
     return labels, rounds
 
 
+def _halves(rows: Rows, loads: Array, hubs: Array) -> tuple[Array, Array]:
+    """Collective. Each row's part of two, and whether it is in their separator, which the second part has."""
+
+    def separated(labels: Array) -> tuple[Array, Array, float]:
+        links, separator = _Links(rows, labels, hubs), np.zeros(rows.count, bool)
+        separator[links.near[labels[links.near] == 1]] = True
+        return labels, separator, all_sum(rows.comm, int(loads[separator].sum()))
+
+    # The given order costs nothing, and on a lattice its flat cut causes less fill than a rough one.
+    labels, separator, size = separated(_in_given_order(rows, loads, 2))
+    if size > THIN * all_sum(rows.comm, int(loads.sum())):
+        other = separated(_by_cells(rows, loads, hubs, 2, 1)[0])
+        if other[2] < size / 2:
+            return other[:2]
+    return labels, separator
+
+
 def partition(rows: Rows, parts: int) -> tuple[Array, Array]:
     """Collective. Return the round and the part of each owned row, which do not depend on the ranks."""
     lengths = np.diff(rows.indptr)
     hubs = lengths > HUB * max(rows.nonzeros / rows.n, 1)
-    loads, start = np.where(hubs, 0, lengths + 1), np.where(hubs, LAST_ROUND, 0).astype(np.int8)
-
-    labels = _in_given_order(rows, loads, parts)
-    links = _Links(rows, labels, hubs)
-    separators = all_sum(rows.comm, np.bincount(labels, loads * links.to_earlier(), parts).astype(float))
-    if separators.max() <= THIN * all_sum(rows.comm, int(loads.sum())) / parts:
-        rounds = links.separate(start, labels)
-    elif parts == 2:  # there is one separator, and so no fill to lose
-        labels = _by_cells(rows, loads, hubs, parts, 1)[0]
-        rounds = _Links(rows, labels, hubs).separate(start, labels)
+    loads = np.where(hubs, 0, lengths + 1)
+    if parts == 2:
+        labels, rounds = _halves(rows, loads, hubs)
     else:
         labels, rounds = _by_cells(rows, loads, hubs, parts, PIECES)
         # Short rows go first, since they cause less fill.
         precedence = (np.minimum(lengths, 255) << 54) + (random_numbers(rows.ids) >> 8)
-        rounds = _Links(rows, labels, hubs).separate(np.maximum(start, rounds), precedence)
+        rounds = _Links(rows, labels, hubs).separate(rounds, precedence)
+    rounds = np.where(hubs, LAST_ROUND, rounds).astype(np.int8)
     return rounds, np.where(rounds == LAST_ROUND, 0, labels)
