@@ -133,6 +133,7 @@ class Options:
     nullspace: Any = None  # "constant", or a basis
     preconditioner: Preconditioner = "auto"
     plan: RunPlan = field(default_factory=RunPlan)
+    constraints: Any = None
 
     def __post_init__(self) -> None:
         store = partial(object.__setattr__, self)

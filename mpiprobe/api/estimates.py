@@ -31,19 +31,25 @@ from mpiprobe.options import (
     require_real,
 )
 from mpiprobe.parallel import petsc
+from mpiprobe.planning import one_factor
 from mpiprobe.planning.choice import solve
 from mpiprobe.planning.overflow import naming_the_shift
 from mpiprobe.planning.setup import posing
-from mpiprobe.results import Result
+from mpiprobe.results import Result, Solution
 from mpiprobe.runtime.context import opened, report
 
 
-def _estimate(reduction: Reduction, subject: Subject) -> Result:
+def _solved(reduction: Reduction, subject: Subject) -> Solution:
     context, f, matrix = reduction.context, reduction.functions[0], subject.matrix
-    if reduction.products and (f.is_complex or matrix.rows.is_complex):
-        petsc.require_complex(context.comm, "the result")
-    elif reduction.products:
-        petsc.prepare(context.comm)
+    if context.options.constraints is not None:
+        if subject.shell is not None:
+            raise InputError("the option constraints needs a matrix's entries, and an operator has none")
+        if not reduction.products:
+            return one_factor.logdet(context, matrix)
+        if f.name != functions.INV.name:
+            raise InputError(f"with constraints, diag gives variances, so f must be inv and not {f.name}")
+        wanted = reduction.wanted if isinstance(reduction, Combinations) else None
+        return one_factor.variances(context, matrix, wanted)
     any_sign = context.options.method == "direct" and f.kind == "log" and not reduction.products
     needed = replace(f, domain="nonzero") if any_sign else f
     with (
@@ -53,8 +59,19 @@ def _estimate(reduction: Reduction, subject: Subject) -> Result:
         if not problem.is_shell:
             require_plausible(problem.matrix, needed, problem.nullspace is not None)
         found = solve(reduction, problem)
-        if not np.isfinite(value := complex(found.estimate.value[0])):
+        if not np.isfinite(found.estimate.value[0]):
             raise Overflow(f"the result overflows for {f.name}; scale or shift the matrix")
+    return found
+
+
+def _estimate(reduction: Reduction, subject: Subject) -> Result:
+    context, f, matrix = reduction.context, reduction.functions[0], subject.matrix
+    if reduction.products and (f.is_complex or matrix.rows.is_complex):
+        petsc.require_complex(context.comm, "the result")
+    elif reduction.products:
+        petsc.prepare(context.comm)
+    found = _solved(reduction, subject)
+    value = complex(found.estimate.value[0])
     estimate, vector, entries, entry_errors = found.estimate, None, None, None
     context.engines.release()
     if subject.shell is not None:  # set-up has taken products too
@@ -179,6 +196,7 @@ def logdet(
     method: MethodName = "auto",
     preconditioner: Preconditioner = "auto",
     nullspace: Any = None,
+    constraints: Any = None,
     near: Any = None,
     steps: int | None = None,
     signs: bool = False,
@@ -240,6 +258,7 @@ def logdet(
     options = Options(
         engine, coloring, grid, group_size, seed, shift, spectrum, method, nullspace, preconditioner
     )
+    options = replace(options, constraints=constraints)
     control = Control(progress, max_time, checkpoint, checkpoint_interval)
     with subject_of(A, near, goal, options, control) as subject:
         return _estimate(Trace(subject.context, [functions.LOG]), subject)
@@ -259,6 +278,7 @@ def diag(
     method: MethodName = "auto",
     preconditioner: Preconditioner = "auto",
     nullspace: Any = None,
+    constraints: Any = None,
     near: Any = None,
     steps: int | None = None,
     signs: bool = False,
@@ -321,6 +341,7 @@ def diag(
     options = Options(
         engine, coloring, grid, group_size, seed, shift, spectrum, method, nullspace, preconditioner
     )
+    options = replace(options, constraints=constraints)
     control = Control(progress, max_time, checkpoint, checkpoint_interval)
     function = functions.lookup(f)
     if combinations is not None and isinstance(goal, FixedDistance):

@@ -1,6 +1,7 @@
 """The public functions for Gaussian fields and spatial models."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -32,6 +33,7 @@ from mpiprobe.options import (
     require_real,
 )
 from mpiprobe.parallel import petsc
+from mpiprobe.planning import one_factor
 from mpiprobe.planning.setup import pose, posing
 from mpiprobe.runtime.context import opened
 
@@ -128,6 +130,8 @@ def logdet_gradient(
     atol: float | None = None,
     method: MethodName = "auto",
     preconditioner: Preconditioner = "auto",
+    nullspace: Any = None,
+    constraints: Any = None,
     steps: int | None = None,
     signs: bool = False,
     engine: Engine = None,
@@ -181,12 +185,14 @@ def logdet_gradient(
     """
     goal = goal_of(distance, rtol, atol, coloring, steps, signs)
     method = method_for(method, signs)
-    options = Options(engine, coloring, grid, group_size, seed, shift, spectrum, method, None, preconditioner)
+    options = Options(
+        engine, coloring, grid, group_size, seed, shift, spectrum, method, nullspace, preconditioner
+    )
+    options = replace(options, constraints=constraints)
     if not isinstance(dA, Sequence) or not dA:
         raise InputError("dA must be a list of one or more matrices")
     with opened(A, goal, options, Control(progress, max_time)) as (context, matrix):
-        require_plausible(matrix, functions.INV)
-        return gradient(context, pose(context, matrix), dA)
+        return gradient(context, matrix, dA)
 
 
 @public
@@ -261,6 +267,7 @@ def sample(
     rtol: float = 1e-8,
     preconditioner: Literal["auto", "none", "cholesky"] = "auto",
     nullspace: Any = None,
+    constraints: Any = None,
     engine: Engine = None,
     shift: float = 0.0,
     spectrum: Pair = None,
@@ -280,7 +287,8 @@ def sample(
         The relative accuracy of x, in the 2-norm.
     preconditioner : {"auto", "none", "cholesky"}, default "auto"
         With "cholesky", an incomplete factor gives another draw of the same distribution, which depends on
-        the number of ranks. "auto" takes a factor only if A^(−1/2)·z is out of reach.
+        the number of ranks. "auto" takes an exact factor, which gives another draw too, if that saves a
+        noticeable time; and an incomplete one only if A^(−1/2)·z is out of reach.
     {keywords}
 
     Returns
@@ -316,12 +324,15 @@ def sample(
         spectrum=spectrum,
         nullspace=nullspace,
         preconditioner=preconditioner,
+        constraints=constraints,
     )
     with opened(A, goal_of(None, rtol, None), options, Control()) as (context, matrix):
         if not matrix.hermitian:
             raise InputError("a precision matrix is Hermitian, and this matrix is not")
         if matrix.rows.is_complex:
             petsc.require_complex(context.comm, "the result")
+        if constraints is not None:
+            return petsc.to_vec(one_factor.sample(context, matrix), context.owner)
         with posing(context, matrix, functions.INV, True) as problem:
             require_plausible(problem.matrix, functions.INVSQRT)
             return petsc.to_vec(sampling.sample(context, problem), context.owner)

@@ -30,7 +30,7 @@ from mpiprobe.api.ranks import (
 from mpiprobe.errors import InputError
 from mpiprobe.kept.choice import Settings
 from mpiprobe.kept.pattern import Pattern
-from mpiprobe.kept.series import State
+from mpiprobe.kept.plans import State
 from mpiprobe.kept.subspace import Restriction
 from mpiprobe.models.gradient import Gradient
 from mpiprobe.options import Progress

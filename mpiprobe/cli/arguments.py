@@ -98,6 +98,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--nullspace": _option(
         "constant|FILE", str, "leave out the zero eigenvalues: a graph Laplacian's, or those of a basis"
     ),
+    "--constraints": _option("FILE", str, "a matrix C, for the Gaussian given Cx = 0; diag needs -f inv"),
     "--pattern": _option("FILE", str, "only the entries that this matrix has; it may be MATRIX itself"),
     "--combinations": _option("FILE", str, "the diagonal of B f(A) B' for this matrix B"),
     "--hermitian": _flag("take the Hermitian part of the result"),
@@ -154,7 +155,7 @@ _PROBING = f"{_ASKING} --signs --decay --max-time --checkpoint --checkpoint-inte
 _COMMANDS = {
     "logdet": (
         "the log-determinant",
-        f"{_PROBING} --preconditioner --nullspace",
+        f"{_PROBING} --preconditioner --nullspace --constraints",
         "the result: .json or .csv",
     ),
     "trace": (
@@ -164,7 +165,7 @@ _COMMANDS = {
     ),
     "diag": (
         "the diagonal of f(A)",
-        f"-f {_PROBING} --preconditioner --entry-rtol --combinations --nullspace",
+        f"-f {_PROBING} --preconditioner --entry-rtol --combinations --nullspace --constraints",
         "the diagonal: .npy, .csv or .petsc",
     ),
     "approx": (

@@ -25,7 +25,7 @@ _ENDINGS = {
     "sweep": (".csv", ".json"),
 }
 _WRITE_THEIR_OWN = ("diag", "approx", "convert", "color")  # the others write and draw their report
-_FILE_OPTIONS = ("pattern", "combinations", "samples", "nullspace", "coloring")
+_FILE_OPTIONS = ("pattern", "combinations", "samples", "nullspace", "constraints", "coloring")
 
 
 def _is_one_file(first: str, second: str) -> bool:

@@ -17,6 +17,10 @@ from mpiprobe.parallel.collective import fail_together, first_found, refuse_any
 from mpiprobe.parallel.graph import spread
 
 
+class Conflict(InputError):
+    """Two rows of one color are too close."""
+
+
 def _own_labels(graph: Graph, given: Any) -> Array:
     labels = map_npy(given) if isinstance(given, str | os.PathLike) else np.asarray(given)
     if labels.shape != (graph.n,) or labels.dtype.kind not in "iu":
@@ -43,14 +47,13 @@ def _require_valid(graph: Graph, coloring: Coloring, distance: int) -> None:
     color = first_found(graph.comm, int(labels[source[0]]) if len(source) else None)
     apart = spread(graph, source, reach)
     others = np.flatnonzero((labels == color) & (apart > 0) & np.isfinite(apart))
-    refuse_any(
-        graph.comm,
-        f"the coloring is not valid at distance {distance}: rows {row} and {graph.first + others[0]}, "
-        f"counted from 0, share a color and are {apart[others[0]]:.0f} apart; make one with mpiprobe color "
-        f"-d {distance}"
-        if len(others)
-        else None,
-    )
+    with fail_together(graph.comm):
+        if len(others):
+            raise Conflict(
+                f"the coloring is not valid at distance {distance}: rows {row} and "
+                f"{graph.first + others[0]}, counted from 0, share a color and are {apart[others[0]]:.0f} "
+                f"apart; make one with mpiprobe color -d {distance}"
+            )
 
 
 def accept(graph: Graph, given: Any, distance: int) -> Coloring:

@@ -1,6 +1,8 @@
 """A coloring, as the library hands it out."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ class Coloring:
     """Rows of one color are more than `distance` apart.
 
     `labels` has the colors, from 0, of this rank's rows; `colors` counts those of all ranks, and
-    `method` names what made them. It holds no MPI or PETSc object, and needs no clean-up.
+    `method` names what made them. It needs no clean-up.
     """
 
     labels: Array = field(repr=False)
@@ -26,6 +28,17 @@ class Coloring:
     # The hash of the pattern that it is valid for, and that pattern's Graph.order once known.
     _pattern: int = field(repr=False)
     _orders: list[Array | None] = field(repr=False, default_factory=list)
+
+    @cached_property
+    def _companions(self) -> dict[Any, Any]:
+        """What calls with signs leave for the next ones, so that their estimates join smoothly.
+
+        That is a coloring for a wider pattern, or factors. A copy or a pickle starts without them.
+        """
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_companions"}
 
     @property
     def is_exact(self) -> bool:

@@ -21,6 +21,7 @@ from mpiprobe.krylov.engine import Recurrence
 from mpiprobe.krylov.groups import EngineGroups
 from mpiprobe.krylov.quadrature import Projection, Tridiagonal
 from mpiprobe.krylov.stopping import Outcome, Solver
+from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.collective import all_any, fail_together
 from mpiprobe.parallel.exchange import RowForm, even_starts
 from mpiprobe.problem import Problem
@@ -31,6 +32,8 @@ SETTLED = 1e-12  # relative; the engines promise to agree to about this
 
 
 class Sink(Protocol):
+    follows_arnoldi: bool = True  # whether a fixed number of steps must give Arnoldi's result
+
     def add(self, batch: range, rows: Array, block: Array) -> None:
         """Not collective. Take f(B)v of a batch on some of this rank's rows. Batches come in order."""
 
@@ -72,6 +75,8 @@ class ProbingPass:
         self.solver, self.sink, self._subtracted = solver, sink, subtracted
         self.done, self._ledger = 0, Outcome.empty(0, len(solver.functions), solver.moments)
         self._recurrence = groups.recurrence
+        self._redoes_drifted = groups.arnoldi_fits and (sink is None or sink.follows_arnoldi)
+        self.unsettled = 0.0  # with signs and fixed steps, the most that the last steps changed a result
         if solver.steps.drift:
             assert solver.spectrum is not None
             self._recurrence = groups.in_single(solver.spectrum)
@@ -122,33 +127,43 @@ class ProbingPass:
         outcome.steps[:] = samples.sampler.degree + 1
         return _BatchResult(outcome, None, False, samples.draw(batch))
 
-    def _drifted(self, result: _BatchResult) -> Array:
-        """The lanes in which Lanczos has left Arnoldi's path, before converging to where both lead."""
-        now, f = result.projection, self.solver.functions[0]
-        steps = int(result.outcome.steps.max())
-        if not isinstance(now, Tridiagonal) or steps < 3 or not (lost := now.lost_orthogonality()).any():
-            return np.empty(0, int)
+    def _last_changes(self, result: _BatchResult) -> Array:
+        """Return by how much the last quarter of the steps has changed the result of each lane."""
+        now, f, steps = result.projection, self.solver.functions[0], int(result.outcome.steps.max())
+        assert now is not None
         before = now.head(steps - max(2, steps // 4))
         if self.solver.products:
             change = now.coefficients(f)
             change[:, : before.steps.max()] -= before.coefficients(f)
         else:
             change = (now.forms(f) - before.forms(f))[:, None]
+        return np.where(now.exact, 0.0, np.linalg.norm(change, axis=1))
+
+    def _drifted(self, result: _BatchResult) -> Array:
+        """The lanes in which Lanczos has left Arnoldi's path, before converging to where both lead."""
+        now, steps = result.projection, int(result.outcome.steps.max())
+        if not isinstance(now, Tridiagonal) or steps < 3 or not (lost := now.lost_orthogonality()).any():
+            return np.empty(0, int)
         noise = SETTLED * result.outcome.sizes[:, 0] + result.outcome.rounding[:, 0]
-        return np.flatnonzero(lost & ~(np.linalg.norm(change, axis=1) <= noise) & ~now.exact)
+        return np.flatnonzero(lost & ~(self._last_changes(result) <= noise))
 
     def _work(self, batch: range) -> _BatchResult:
         if self._samples is not None:
             return self._sample(self._samples, batch)
         groups = self.groups
         result = self._solve(self._recurrence, batch)
+        has_signs = isinstance(goal := self.context.goal, FixedDistance) and goal.signs
+        if has_signs and self.solver.steps.tolerances is None and result.outcome.steps.max() > 2:
+            with fail_together(groups.group.comm), np.errstate(all="ignore"):
+                shares = self._last_changes(result) / result.outcome.sizes[:, 0]
+                self.unsettled = np.fmax.reduce(shares, initial=self.unsettled)
         if self.solver.steps.tolerances is None and not groups.engine.keeps_basis:
             # A fixed number of steps promises Arnoldi's result, which takes a stored basis here.
             with fail_together(groups.group.comm):
                 lanes = self._drifted(result)
             lanes = groups.group.comm.bcast(lanes)
             result.drifted = len(lanes)
-            for lane in lanes if groups.arnoldi_fits else ():
+            for lane in lanes if self._redoes_drifted else ():
                 again = self._solve(groups.arnoldi, batch[lane : lane + 1])
                 for name, values in vars(again.outcome).items():
                     getattr(result.outcome, name)[lane] = values[0]
@@ -206,7 +221,7 @@ class ProbingPass:
             if self.projections is not None:
                 self.projections.append(projection)
             if drifted:
-                mended = "which MFN redid" if self.groups.arnoldi_fits else "so it converges later than MFN"
+                mended = "which MFN redid" if self._redoes_drifted else "so it converges later than MFN"
                 context.notes.add(f"the block recurrence lost orthogonality on some vectors, {mended}")
         if self.sink is not None:
             with context.clock.timing("assemble"):

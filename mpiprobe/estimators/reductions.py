@@ -31,6 +31,7 @@ class Reduction(ABC):
     target: Target
     products = True  # whether it needs f(B)v, and not only v*f(B)v
     keeps_projections = False
+    follows_arnoldi = True  # as for a Sink
     needs_decay = False  # whether it relies on the decay of f(B), which a factor or deflation would spoil
     is_entrywise = False  # whether it wants numbers of single rows, and not sums over all
     may_sample = False  # whether samples of the diagonal serve it as well as f(B)v

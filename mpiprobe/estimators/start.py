@@ -1,6 +1,7 @@
 """Starting a pass: its coloring, its groups, and its place in the checkpoint. All calls are collective."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from mpiprobe.accuracy.polynomial import MOMENTS
 from mpiprobe.coloring import given
@@ -14,6 +15,7 @@ from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.groups import EngineGroups
 from mpiprobe.krylov.stopping import Solver, Steps
 from mpiprobe.options import FixedDistance
+from mpiprobe.parallel.collective import all_any
 from mpiprobe.planning.costs import PILOT_STEPS, PILOT_VECTORS
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
@@ -26,12 +28,26 @@ def colorist_for(context: Context, graph: Graph, sampling: bool = False) -> Colo
     return Colorist(graph, options.coloring_name or "auto", grid, sampling)
 
 
+def _brought(context: Context, colorist: Colorist, distance: int) -> Coloring:
+    """With signs, a Coloring is being kept for many matrices, and gives way to another if they outgrow it."""
+    brought, goal = context.options.coloring, context.goal
+    if not (isinstance(brought, Coloring) and isinstance(goal, FixedDistance) and goal.signs):
+        return given.accept(colorist.graph, brought, distance)
+    later, key = brought._companions, ("coloring", distance)
+    with suppress(given.Conflict):
+        is_first = all_any(context.comm, key not in later)
+        return given.accept(colorist.graph, brought if is_first else later[key], distance)
+    context.notes.add("the coloring's pattern is stale, so the estimate jumps to that of a new coloring")
+    later[key] = colorist.color(distance)
+    return later[key]
+
+
 def asked_coloring(context: Context, colorist: Colorist, distance: int) -> Coloring:
     """The coloring that the options name or bring."""
     context.notes.progress(f"coloring at distance {distance}")
     with context.clock.timing("color"):
         if context.options.coloring_name is None:
-            return given.accept(colorist.graph, context.options.coloring, distance)
+            return _brought(context, colorist, distance)
         coloring = colorist.color(distance)
     assert coloring is not None
     return coloring

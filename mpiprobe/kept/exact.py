@@ -57,18 +57,18 @@ def only_rounding(value: Array, error: Array, size: Array) -> Estimate:
 
 
 class Exact:
-    """See `Backend`. Construction orders the rows and gives the `forecast`; `refactor` does the rest."""
+    """See `Backend`. Construction gives the `forecast`, and orders the rows unless rank 0 has an `order`."""
 
     method = "direct"
     summary = ProbingSummary()
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, order: Array | None = None) -> None:
         self._pattern, self._comm, self.matvecs = pattern, pattern.comm, 0
         self._node = Node.of(pattern.comm)
         self._rows = _Funnel(pattern.comm, pattern.rows.starts)
         self._entries = _Funnel(pattern.comm, starts_of(pattern.comm, pattern.size))
         whole = pattern.rows.gathered().csr
-        self._whole: Any = self._run(lambda: Whole(whole))
+        self._whole: Any = self._run(lambda: Whole(whole, order))
         self.forecast, self.library = self._share(lambda: (self._whole.forecast, self._whole.library))
         self.nonzeros = int(self.forecast.fill)
         self._inverse: Array | None = None

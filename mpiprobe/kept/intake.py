@@ -67,6 +67,12 @@ def given(matrix: Any, comm: Comm, name: str, starts: Array | None = None) -> Gi
     return Given(structure, real_numbers(comm, data, name), name)
 
 
+def given_rows(rows: Rows, name: str) -> Given:
+    """Take apart a matrix that has been checked already."""
+    structure, data = taken_apart(rows.csr, name)
+    return Given(structure, real_numbers(rows.comm, data, name), name)
+
+
 def real_numbers(comm: Comm, data: Array, name: str) -> Array:
     """Return `data` without an imaginary part, which must be zero."""
     if data.dtype.kind not in "biufc":
@@ -91,9 +97,10 @@ class Intake:
         self._routes: list[_Route] = []
 
     @classmethod
-    def of(cls, comm: Comm, structure: Structure) -> "Intake":
-        require_square(rows := _stored(comm, structure))
-        return cls(Pattern.covering(rows))
+    def of(cls, comm: Comm, *structures: Structure) -> "Intake":
+        parts = [_stored(comm, structure) for structure in structures]
+        require_square(parts[0])
+        return cls(Pattern.covering(*parts))
 
     def widened(self, *structures: Structure) -> "Intake":
         """Return an intake whose pattern has these structures' entries too."""

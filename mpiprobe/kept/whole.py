@@ -70,10 +70,11 @@ class Whole:
 
     library = "supernodal"
 
-    def __init__(self, pattern: Csr) -> None:
+    def __init__(self, pattern: Csr, order: Array | None = None) -> None:
         self._pattern, n = pattern, pattern.shape[0]
         graph = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64)
-        self._order, self._parent = supernodes.tree(*graph, _order(pattern.astype(float)).astype(np.int64))
+        order = _order(pattern.astype(float)) if order is None else order
+        self._order, self._parent = supernodes.tree(*graph, order.astype(np.int64))
         counts = supernodes.column_counts(*graph, self._order, self._parent)
         self._first = supernodes.first_columns(self._parent, counts)
         widths = np.diff(self._first)

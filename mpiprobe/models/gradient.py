@@ -14,11 +14,14 @@ from mpiprobe.estimators.loop import ProbingPass
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.estimators.vectors import Probes
 from mpiprobe.functions import INV
-from mpiprobe.operators.stored import require_finite
+from mpiprobe.operators.singularity import require_plausible
+from mpiprobe.operators.stored import Matrix, require_finite
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, all_max, all_sum
 from mpiprobe.parallel.rows import Rows, entry_rows, make_csr
+from mpiprobe.planning import one_factor
 from mpiprobe.planning.choice import solve
+from mpiprobe.planning.setup import pose
 from mpiprobe.problem import Problem
 from mpiprobe.results import Report
 from mpiprobe.runtime.context import Context, report
@@ -51,6 +54,7 @@ class _Products(Reduction):
 
     target: Target = "diag"
     is_hermitian = False
+    follows_arnoldi = False  # the paper has no gradient, and a stored basis costs the square of the steps
 
     def __init__(self, context: Context, problem: Problem, changes: Sequence[Rows]) -> None:
         super().__init__(context, [INV])
@@ -165,12 +169,17 @@ class _Products(Reduction):
         return Estimate(value, sampling, truncation, rounding, size, deviation)
 
 
-def gradient(context: Context, problem: Problem, given: Sequence[Mat]) -> Gradient:
+def gradient(context: Context, matrix: Matrix, given: Sequence[Mat]) -> Gradient:
     """Collective."""
-    changes = [_rows_of(problem.graph, change, k) for k, change in enumerate(given)]
-    reduction = _Products(context, problem, changes)
-    found = solve(reduction, problem, changes)
-    values = found.estimate.value
-    values = values.real if not values.imag.any() or reduction.is_real() else values
-    ran = report(context, problem.matrix, "inv", found)
+    changes = [_rows_of(matrix.rows, change, k) for k, change in enumerate(given)]
+    if context.options.constraints is not None or context.options.nullspace is not None:
+        found = one_factor.gradient(context, matrix, changes)
+        values = found.estimate.value
+    else:
+        require_plausible(matrix, INV)
+        reduction = _Products(context, problem := pose(context, matrix), changes)
+        found = solve(reduction, problem, changes)
+        values = found.estimate.value
+        values = values.real if not values.imag.any() or reduction.is_real() else values
+    ran = report(context, matrix, "inv", found)
     return Gradient(values=values, errors=found.estimate.error, error_kind=found.kind, **vars(ran))

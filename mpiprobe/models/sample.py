@@ -1,7 +1,7 @@
 """A draw from the Gaussian with a given precision matrix."""
 
 import math
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,15 +9,20 @@ import numpy as np
 from mpiprobe import randomness
 from mpiprobe.accuracy.spectrum import MOST_STEPS
 from mpiprobe.aliases import Array
-from mpiprobe.errors import DoesNotFit
+from mpiprobe.errors import DoesNotFit, OutsideDomain
 from mpiprobe.estimators import columns
 from mpiprobe.estimators.start import pilot_groups
 from mpiprobe.estimators.vectors import Probes
+from mpiprobe.factors.cholesky import has_supernodes
 from mpiprobe.functions import INV, INVSQRT
+from mpiprobe.kept.exact import Exact
+from mpiprobe.kept.intake import Intake, given_rows
 from mpiprobe.krylov.stopping import Outcome, Steps
 from mpiprobe.planning import ends, factoring
+from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
+from mpiprobe.planning.exact_costs import Analysis
 from mpiprobe.planning.incomplete_costs import Forecast
-from mpiprobe.planning.runs import finished
+from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.setup import is_badly_scaled, require_applicable, scaled
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
@@ -36,14 +41,45 @@ def _inverse_root(context: Context, problem: Problem) -> tuple[Array, Outcome]:
     return columns.apply(context, bare, INVSQRT, probes, 1, steps, "sampling")
 
 
-def _plain(context: Context, problem: Problem, most_steps: int) -> Draw | None:
+def _plain(context: Context, problem: Problem, most_steps: int) -> Run[Draw | None]:
     """A^(−1/2)z, or if need be S(SAS)^(−1/2)z. None if fewer steps than usual leave the spectrum open."""
     if is_badly_scaled(problem, INVSQRT):
         problem = scaled(context, problem)
-    problem = finished(ends.checked(context, problem, INVSQRT, True, most_steps))
-    if most_steps < MOST_STEPS and problem.spectrum is not None and problem.spectrum.is_open([INVSQRT]):
-        return None
+    problem = yield from ends.checked(context, problem, INVSQRT, True, most_steps)
+    if (spectrum := problem.spectrum) is not None:
+        condition = spectrum.high / spectrum.low if spectrum.low > 0 else math.inf
+        steps = math.sqrt(condition) * math.log(2 / context.accuracy.rtol) / 2  # as for conjugate gradients
+        yield DRAW_VECTORS * Costs(problem.operator, True).vector(min(steps, columns.MOST_STEPS, problem.n))
+        if most_steps < MOST_STEPS and spectrum.is_open([INVSQRT]):
+            return None
     return problem, *_inverse_root(context, problem)
+
+
+def _exact(context: Context, problem: Problem, analysis: Analysis) -> Draw:
+    """L⁻ᵀz, for the Cholesky factor L."""
+    order = analysis.cholesky.order if context.comm.rank == 0 and has_supernodes(True) else None
+    analysis.release()
+    matrix = given_rows(problem.matrix.rows, "the matrix")
+    intake = Intake.of(context.comm, matrix.structure)
+    factor = Exact(intake.pattern, order)
+    factor.refactor(intake.values(matrix, False)[0])
+    return problem, factor.sample(context.options.seed, 1), Outcome.empty(1, 1)
+
+
+def _fastest(context: Context, problem: Problem) -> Draw | None:
+    """A plain draw, unless that is forecast to take a noticeable time, and an exact factor less."""
+    analysis: Analysis | None = Analysis(context, problem.matrix)
+    with closing(_plain(context, problem, columns.MOST_STEPS)) as run:
+        while True:
+            try:
+                work = context.comm.bcast(next(run))
+            except StopIteration as end:
+                return end.value
+            limit = work / context.comm.size
+            if analysis is not None and work > TRIVIAL_WORK and analysis.work(limit) < limit:
+                with suppress(OutsideDomain, DoesNotFit):  # the plain way has the better words for a refusal
+                    return _exact(context, problem, analysis)
+                analysis = None
 
 
 def _factored(context: Context, problem: Problem) -> Draw:
@@ -60,18 +96,18 @@ def _factored(context: Context, problem: Problem) -> Draw:
 
 
 def _drawn(context: Context, problem: Problem) -> Draw:
-    """A factor changes the draw, so unless one is asked for, it serves only where the plain way fails."""
+    """An incomplete factor serves only if it is asked for, or where the other ways fail."""
     asked = context.options.preconditioner
     require_applicable(asked, problem, INV, may_factor=True)
     if asked == "cholesky":
         return _factored(context, problem)
     draw = None
     if asked == "auto" and factoring.applies(problem):
-        draw = _plain(context, problem, columns.MOST_STEPS)
+        draw = _fastest(context, problem)
         if draw is None or draw[2].short.any():
             with suppress(DoesNotFit):
                 draw = _factored(context, problem)
-    draw = draw or _plain(context, problem, MOST_STEPS)
+    draw = draw or finished(_plain(context, problem, MOST_STEPS))
     assert draw is not None
     return draw
 

@@ -14,7 +14,8 @@ from mpiprobe.estimators.loop import ProbingPass
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.functions import Function
 from mpiprobe.krylov.stopping import Steps
-from mpiprobe.options import FixedDistance
+from mpiprobe.options import DEFAULT_RTOL, FixedDistance
+from mpiprobe.parallel.collective import all_max
 from mpiprobe.planning import ends
 from mpiprobe.planning.runs import finished
 from mpiprobe.problem import Problem
@@ -91,6 +92,12 @@ class FixedDistanceProbing:
                 "no error bound is known: it needs a region around the spectrum in which f is analytic. "
                 "Give --spectrum A:B or --decay fit, or ask for an accuracy"
             )
+            if (share := all_max(context.comm, probing.unsettled)) > DEFAULT_RTOL:
+                context.notes.add(
+                    f"{steps.most} steps are too few: the last of them still changed a vector's result by "
+                    f"{share:.1e} of its size. That is a bias which all seeds share, and it may be many "
+                    "times larger; take more steps, ask for an accuracy, or use mpiprobe.factor"
+                )
             return Solution(estimate, summary)
         decay = known[0].at(distance)
         return Solution(
