@@ -8,7 +8,7 @@ from truth import WORLD, dense_function, distances, distribute, random_matrix, w
 
 import mpiprobe as mp
 
-pytestmark = pytest.mark.usefixtures("probing")
+pytestmark = [pytest.mark.ranks(1), pytest.mark.usefixtures("probing")]
 
 
 def laplace_eigenvalues(*shape):
@@ -25,6 +25,7 @@ def assert_meets(result, truth, rtol):
     assert abs(result.value - truth) <= 1.5 * result.sampling_error + result.truncation_error + rounding
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("rtol", [None, 1e-7])
 def test_a_grid(rtol):
     result = mp.logdet(mp.load("laplace:shape=120x100,shift=1"), rtol=rtol)
@@ -33,6 +34,7 @@ def test_a_grid(rtol):
     assert result.colors < 200
 
 
+@pytest.mark.ranks(1, 3)
 def test_the_result_does_not_depend_on_the_groups():
     A = mp.load("laplace:shape=70x60,shift=0.5")
     alone = mp.logdet(whole(A), rtol=1e-5, seed=3).value
@@ -62,6 +64,7 @@ def test_the_truncation_error_is_what_remains_without_sampling():
     assert result.truncation_error / 100 < abs(result.value - truth) <= result.truncation_error
 
 
+@pytest.mark.ranks(1, 2)
 def test_an_arrow_matrix():
     n = 100_000
     matrix = graph(n, np.zeros(n - 1, int), np.arange(1, n)) + sp.diags([float(n)] + [2.0] * (n - 1))
@@ -70,6 +73,7 @@ def test_an_arrow_matrix():
     assert result.colors < 50
 
 
+@pytest.mark.ranks(1, 2)
 def test_preconditioning():
     matrix = FAMILIES["jumping coefficients"](1600, np.random.default_rng(0)) - 0.49 * sp.eye(1600)
     result = mp.logdet(distribute(matrix), rtol=1e-3, preconditioner="fsai")
@@ -77,6 +81,7 @@ def test_preconditioning():
     assert_meets(result, np.linalg.slogdet(matrix.toarray())[1], 1e-3)
 
 
+@pytest.mark.ranks(1, 3)
 def test_deflation():
     matrix = power_law(1500, np.random.default_rng(0))
     truth = dense_function(matrix, "exp")
@@ -87,6 +92,7 @@ def test_deflation():
     assert np.linalg.norm(whole(result.vector) - truth.diagonal()) <= result.error <= 1e-3 * result.value
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("family", ["2-D grid", "3-D GMRF"])
 def test_a_diagonal(family):
     matrix = FAMILIES[family](1600, np.random.default_rng(0))
@@ -100,6 +106,7 @@ def test_a_diagonal(family):
     )
 
 
+@pytest.mark.ranks(1, 3)
 def test_an_approximation():
     matrix = shifted_laplacian(mesh(400, np.random.default_rng(0)), 6)
     result = mp.approx(distribute(matrix), "invsqrt", rtol=1e-3)
@@ -109,6 +116,7 @@ def test_an_approximation():
     assert np.array_equal(found != 0, distances(matrix) <= result.distance)
 
 
+@pytest.mark.ranks(1, 2)
 def test_hermitian_output_and_dropping():
     matrix = random_matrix(90, 2, margin=6)
     result = mp.approx(distribute(matrix), "inv", distance=4, hermitian=True, drop=1e-4)
@@ -118,6 +126,7 @@ def test_hermitian_output_and_dropping():
     assert 1e-4 < np.linalg.norm(found - dense_function(matrix, "inv")) <= result.error
 
 
+@pytest.mark.ranks(1, 3)
 def test_an_approximation_that_cannot_fit(monkeypatch):
     A = mp.load("laplace:shape=400x400,shift=1")
     monkeypatch.setattr("mpiprobe.parallel.memory.room_here", lambda sharers=1: 2e8 / WORLD.size)
@@ -125,6 +134,7 @@ def test_an_approximation_that_cannot_fit(monkeypatch):
         mp.approx(A, "inv", distance=30)
 
 
+@pytest.mark.ranks(1, 3)
 def test_the_group_grows_when_memory_is_short(monkeypatch):
     A = mp.load("laplace:shape=400x400,shift=1")
     assert mp.logdet(A, distance=2, engine="block").group_size == 1
@@ -135,6 +145,7 @@ def test_the_group_grows_when_memory_is_short(monkeypatch):
         mp.logdet(A, distance=2, engine="block")
 
 
+@pytest.mark.ranks(1, 2)
 def test_non_hermitian_and_indefinite_matrices():
     matrix = random_matrix(200, 1, hermitian=False)
     assert_meets(mp.logdet(distribute(matrix), rtol=1e-3), dense_function(matrix, "log").trace().real, 1e-3)
@@ -161,6 +172,7 @@ def test_a_value_near_zero_ends():
     assert mp.logdet(distribute(matrix), atol=0.01).converged
 
 
+@pytest.mark.ranks(1, 2)
 def test_singular_and_indefinite_matrices_are_named():
     links = mesh(500, np.random.default_rng(0))
     laplacian, roots = shifted_laplacian(links, 0), sp.diags(np.asarray(links.sum(axis=1)).ravel() ** -0.5)
@@ -175,6 +187,7 @@ def test_singular_and_indefinite_matrices_are_named():
         mp.logdet(distribute(roots @ laplacian @ roots), method="direct")
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("method", ["probing", "direct"])
 def test_pseudo_determinant(method):
     links = sp.block_diag([lattice(6, 5), sp.csr_matrix((2, 2)), 3 * mesh(50, np.random.default_rng(0))])
@@ -184,6 +197,7 @@ def test_pseudo_determinant(method):
     assert "4 component" in result.notes[0]
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("mumps", [True, False])
 @pytest.mark.parametrize("seed", range(3))
 def test_direct(monkeypatch, seed, mumps):
@@ -200,6 +214,7 @@ def test_direct(monkeypatch, seed, mumps):
             assert ("indefinite" in "".join(result.notes)) == (np.linalg.eigvalsh(matrix.toarray())[0] < 0)
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("engine", ["mfn", "block"])
 def test_plan_tells_what_the_run_does(engine):
     A = mp.load("laplace:shape=40x40,shift=2")

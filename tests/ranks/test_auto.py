@@ -14,7 +14,7 @@ from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel import memory, petsc
 from mpiprobe.planning import extrapolation
 
-pytestmark = pytest.mark.ranks(1, 3)
+pytestmark = pytest.mark.ranks(1)
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="there is no CHOLMOD")
 
 
@@ -33,6 +33,7 @@ def no_cholmod(monkeypatch):
     monkeypatch.setattr(cholmod, "library", lambda: None)
 
 
+@pytest.mark.ranks(1, 3)
 def test_a_small_matrix_is_factored_and_keeps_the_keys_of_probing():
     A = distribute(ar1(2500))
     result, probed = mp.logdet(A), mp.logdet(A, method="probing", rtol=0.1)
@@ -50,6 +51,7 @@ def test_an_easy_large_matrix_is_probed_without_an_analysis():
     assert result.method == "probing" and "analyze" not in result.seconds
 
 
+@pytest.mark.ranks(1, 3)
 @needs_cholmod
 @pytest.mark.parametrize("name", ["matern2d(150)", "cloud3d(30000)", "social(20000)"])
 def test_a_ball_tells_the_work_of_a_mesh_only(name):
@@ -97,6 +99,7 @@ def test_a_matrix_without_a_logarithm_is_refused_by_name(library, request):
         mp.diag(distribute(matrix), "inv", shift=-values[0])
 
 
+@pytest.mark.ranks(1, 3)
 def test_a_chain_without_a_logarithm_is_refused_by_name():
     A, values = mp.load("laplace:shape=900"), laplace_eigenvalues(900)
     for shift, name in ((-values[0], "singular"), (-values[2] + 1e-6, "indefinite")):
@@ -106,7 +109,6 @@ def test_a_chain_without_a_logarithm_is_refused_by_name():
         mp.logdet(distribute(np.array([[1.0, -1], [-1, 1]])), method="direct")
 
 
-@pytest.mark.ranks(1)
 def test_the_advice_below_the_rounding_error_works():
     A = distribute(ar1(2500, 1 - 2.0**-24))
     with pytest.warns(mp.AccuracyWarning, match="by a factor of"):
@@ -114,6 +116,7 @@ def test_the_advice_below_the_rounding_error_works():
     assert mp.logdet(A, rtol=1e-14 * times).converged
 
 
+@pytest.mark.ranks(1, 3)
 def test_without_cholmod_superlu_factors(no_cholmod):
     result = mp.logdet(distribute(hard.shuffled(hard.poisson(8))))
     assert result.engine == "superlu"
@@ -128,6 +131,7 @@ def test_the_envelope_bounds_the_fill(no_cholmod):
     assert fill <= analysis.forecast.fill <= 1.5 * fill
 
 
+@pytest.mark.ranks(1, 3)
 def test_a_dominant_matrix_that_is_not_symmetric_is_factored():
     matrix = random_matrix(400, 3, hermitian=False)
     result = mp.logdet(distribute(matrix))
@@ -140,6 +144,7 @@ def test_two_negative_eigenvalues_are_refused_though_the_determinant_is_positive
         mp.logdet(distribute(np.triu(np.ones((4, 4)), 1) + np.diag([1.0, -1, -2, 3])))
 
 
+@pytest.mark.ranks(1, 3)
 def test_the_pseudo_determinant_counts_spanning_trees():
     complete = 12 * np.eye(12) - np.ones((12, 12))
     result = mp.logdet(distribute(sp.block_diag([complete, complete, [[0]]])), nullspace="constant")
@@ -164,6 +169,7 @@ def test_dissection_puts_a_dense_row_last():
     assert analysis.order[-1] == 0 and analysis.forecast.fill < 0.05 * 4097**2 / 2
 
 
+@pytest.mark.ranks(1, 3)
 @needs_cholmod
 def test_a_factor_that_does_not_fit_is_not_chosen(monkeypatch):
     A = distribute(hard.poisson(16, shift=1.0))
@@ -181,6 +187,7 @@ def test_an_address_space_without_room_for_the_blas_means_probing(monkeypatch):
     assert mp.logdet(distribute(hard.poisson(16, shift=1.0))).method == "probing"
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize("name", ["matern2d(24)", "elastic(7)", "social(900)", "crossed(300, 40)", "complex"])
 @needs_cholmod
@@ -204,6 +211,7 @@ def test_the_variances_of_an_autoregression_are_exact():
         assert result.method == "direct" and la.norm(whole(result.vector) - 1) <= result.error
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("f", [*SCALARS, np.cos], ids=lambda f: getattr(f, "__name__", f))
 def test_a_tiny_matrix_goes_dense(f):
     matrix = random_matrix(40, 2) - (2.5 * sp.identity(40) if f in ("sign", "inv") else 0)
@@ -223,6 +231,7 @@ def test_a_tiny_matrix_goes_dense(f):
     assert not whole(entries.matrix).toarray()[distances(matrix) > entries.distance].any()
 
 
+@pytest.mark.ranks(1, 3)
 def test_a_jordan_block_goes_dense():
     A = distribute(2 * np.eye(8) + np.eye(8, k=1))
     result = mp.approx(A, "exp", rtol=1e-9)
@@ -230,6 +239,7 @@ def test_a_jordan_block_goes_dense():
     assert result.engine == "lapack" and la.norm(whole(result.matrix) - truth) <= result.error
 
 
+@pytest.mark.ranks(1, 3)
 def test_more_ranks_than_rows():
     A = distribute(np.array([[2.0, 1.0], [1.0, 2.0]]))
     assert mp.logdet(A).value == pytest.approx(np.log(3), rel=1e-14)
@@ -237,6 +247,7 @@ def test_more_ranks_than_rows():
     assert mp.logdet(distribute(sp.identity(WORLD.size))).converged
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize("kind", ["definite", "complex", "indefinite", "general"])
 def test_gradients_by_a_direct_method(kind):
@@ -259,6 +270,7 @@ def test_the_gradient_along_an_ill_conditioned_matrix_is_its_order():
     assert result.converged and abs(result.values[0] - 900) <= result.errors[0]
 
 
+@pytest.mark.ranks(1, 3)
 @needs_cholmod
 def test_a_factorization_takes_over_when_probing_turns_out_dear():
     A, truth = (
@@ -272,7 +284,6 @@ def test_a_factorization_takes_over_when_probing_turns_out_dear():
 
 
 @needs_cholmod
-@pytest.mark.ranks(1)
 def test_a_factorization_that_would_overrun_the_time_limit_is_not_chosen():
     with pytest.warns(mp.AccuracyWarning):
         result = mp.logdet(mp.load("laplace:shape=50x50x50"), rtol=1e-12, max_time=1)
@@ -280,14 +291,12 @@ def test_a_factorization_that_would_overrun_the_time_limit_is_not_chosen():
 
 
 @needs_cholmod
-@pytest.mark.ranks(1)
 def test_probing_that_falls_short_names_the_direct_method():
     with pytest.warns(mp.AccuracyWarning):
         result = mp.trace(distribute(ar1(20_000, 0.9999)), "inv", method="probing", rtol=1e-9, max_time=0.5)
     assert result.notes[-1].startswith('method="direct" is exact up to rounding, and would take about')
 
 
-@pytest.mark.ranks(1)
 @pytest.mark.parametrize(
     ("f", "target", "accuracy"),
     [("log", "trace", {"atol": 0.3}), ("inv", "trace", {"rtol": 0.03}), ("inv", "diag", {"rtol": 0.05})],
@@ -302,6 +311,7 @@ def test_plan_forecasts_the_factor_that_runs(f, target, accuracy):
     assert 1 / 2 <= row["steps"] / run.steps <= 2
 
 
+@pytest.mark.ranks(1, 3)
 @needs_cholmod
 def test_plan_forecasts_both_methods(monkeypatch):
     A = mp.load("laplace:shape=50x50,shift=0.1")

@@ -65,6 +65,7 @@ def test_the_truncation_error_is_a_bound_for_any_ellipse(seed):
         assert np.all(np.isfinite(run.product_error(f, None)[1]))
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("name", directed.FAMILIES)
 def test_a_matrix_that_is_far_from_normal(name):
     matrix = family(name, 48)
@@ -89,6 +90,7 @@ def test_sampled_bars_cover_the_truth():
     assert 0 < max(misses) <= 1
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize("turn", [1, np.exp(0.7j)])
 def test_complex_entries(turn):
@@ -102,6 +104,7 @@ def test_complex_entries(turn):
         assert f != "log" or trace.engine == diagonal.engine == "chebyshev"
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.usefixtures("as_if_large")
 def test_a_sweep_of_nearest_neighbors():
     links = directed.nearest(500, np.random.default_rng(0), 3, 7)
@@ -115,6 +118,7 @@ def test_a_sweep_of_nearest_neighbors():
         assert abs(row["derivative"] + la.solve(lagged, weights).trace()) <= row["derivative_error"]
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("form", "values"), [("sar", [-0.9, 0, 0.99]), ("shift", [4.5, 9]), ("scale", [0.1, 0.24])]
 )

@@ -22,6 +22,7 @@ def graphs():
     yield "fewer rows than ranks", lattice(2)
 
 
+@pytest.mark.ranks(1, 4)
 @pytest.mark.parametrize("matrix", [pytest.param(matrix, id=name) for name, matrix in graphs()])
 def test_greedy_is_valid_lean_and_repeatable(matrix):
     A = distribute(matrix)
@@ -49,6 +50,7 @@ def test_stored_zeros_are_no_edges():
     assert mp.color(distribute(matrix), 4).colors == 1
 
 
+@pytest.mark.ranks(1, 4)
 def test_auto_recognizes_lattices():
     flat, solid = distribute(lattice(23, 19)), distribute(lattice(9, 8, 10))
     for d, most in zip(range(1, 7), (2, 7, 12, 27, 38, 70), strict=True):
@@ -58,6 +60,7 @@ def test_auto_recognizes_lattices():
         assert is_valid(lattice(9, 8, 10), labels_of(coloring), d)
 
 
+@pytest.mark.ranks(1, 4)
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("shape", [(16,), (16, 8), (7, 9), (8, 8, 8), (5, 6, 7), (4, 5, 4, 3)])
 def test_lattice_colorings_are_valid_or_refused(shape, periodic):
@@ -75,6 +78,7 @@ def test_lattice_colorings_are_valid_or_refused(shape, periodic):
             assert is_valid(matrix, labels_of(coloring), distance), (method, distance)
 
 
+@pytest.mark.ranks(1)
 def test_color_counts_of_the_paper():
     A = distribute(lattice(16, 16))
     assert mp.color(A, 3, coloring="lattice").colors == 16
@@ -90,6 +94,7 @@ def test_a_shuffled_band_is_found():
     assert is_valid(matrix, labels_of(coloring), 3)
 
 
+@pytest.mark.ranks(1, 4)
 @pytest.mark.parametrize("method", ["lattice", "optimal2d", "multiplier", "hierarchical"])
 def test_a_stray_entry_is_named(method):
     matrix = lattice(8, 8).tolil()

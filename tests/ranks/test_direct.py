@@ -12,6 +12,8 @@ from truth import WORLD, distribute, need_complex, random_matrix
 import mpiprobe as mp
 from mpiprobe.parallel import petsc
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 
 @contextmanager
 def petsc_option(name, value):
@@ -38,6 +40,7 @@ def exact_logdet(block):
     return math.log(total.numerator) - math.log(total.denominator)
 
 
+@pytest.mark.ranks(1)
 def test_an_accuracy_below_rounding_is_not_converged():
     A = distribute(random_matrix(60, 0))
     assert mp.logdet(A, method="direct", rtol=1e-10).converged
@@ -52,7 +55,6 @@ def test_an_accuracy_below_rounding_is_not_converged():
 @pytest.mark.filterwarnings("ignore::mpiprobe.AccuracyWarning")
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "far from normal"])
 @pytest.mark.parametrize("copies", [1, 500])
-@pytest.mark.ranks(1, 2)
 def test_the_error_covers_rounding(kind, copies):
     """Copies of one ill-conditioned block all round the same way."""
     for seed in range(3):
@@ -69,6 +71,7 @@ def test_the_error_covers_rounding(kind, copies):
         assert not result.converged
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_two_negative_eigenvalues_are_noted(is_complex):
@@ -82,6 +85,7 @@ def test_two_negative_eigenvalues_are_noted(is_complex):
         assert ("indefinite" in "".join(result.notes)) == (shift < 0)
 
 
+@pytest.mark.ranks(1, 3)
 def test_mumps_gets_the_work_space_that_pivoting_needs():
     need_mumps()
     line = 2 - 2 * np.cos(np.pi * np.arange(1, 101) / 101)

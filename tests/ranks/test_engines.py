@@ -28,9 +28,9 @@ def probed_diagonal(matrix, labels, steps, f):
     return sum((labels == c) * arnoldi(matrix.toarray(), 1.0 * (labels == c), steps, f) for c in set(labels))
 
 
+@pytest.mark.ranks(1, 2)
 @engines
 @pytest.mark.parametrize("f", [*SCALARS, np.cos])
-@pytest.mark.ranks(1, 3)
 def test_every_function_is_plain_arnoldi(engine, f):
     matrix = random_matrix(70, 0)
     labels = first_fit(matrix, 2)
@@ -87,6 +87,7 @@ def test_breakdown(engine, matrix, truth):
         assert result.converged is not False
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("steps", [1, 2, 3, 6])
 @pytest.mark.parametrize("f", ["log", "inv", "exp", "sqrt"])
 def test_non_hermitian(f, steps):
@@ -97,6 +98,7 @@ def test_non_hermitian(f, steps):
     assert result.value == pytest.approx(probed_diagonal(matrix, labels, steps, f).sum().real, rel=1e-10)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize(("hermitian", "engine"), [(True, "mfn"), (True, "block"), (False, "mfn")])
 def test_complex(hermitian, engine):
@@ -119,6 +121,7 @@ def test_complex(hermitian, engine):
     )
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @engines
 def test_a_complex_function_of_a_real_matrix(engine):
@@ -131,6 +134,7 @@ def test_a_complex_function_of_a_real_matrix(engine):
     assert whole(result.vector) == pytest.approx(truth.diagonal(), rel=1e-6)
 
 
+@pytest.mark.ranks(1, 2)
 def test_long_runs_keep_to_arnoldi():
     matrix = sp.diags(np.geomspace(1, 1e6, 60)) + 0.1 * lattice(60)
     values = [
@@ -151,6 +155,7 @@ def test_a_scattered_matrix_keeps_its_row_order(monkeypatch, gather_limit):
     assert whole(result.vector) == pytest.approx(dense_function(matrix, "inv").diagonal(), rel=1e-5)
 
 
+@pytest.mark.ranks(1, 3)
 @engines
 @pytest.mark.parametrize(
     ("matrix", "options", "cause"),
@@ -181,6 +186,7 @@ def test_a_callable_that_fails_on_one_rank():
         mp.trace(distribute(random_matrix(40, 0)), fussy, distance=2)
 
 
+@pytest.mark.ranks(1)
 def test_block_refuses_a_non_hermitian_matrix():
     with pytest.raises(mp.InputError, match="Hermitian"):
         mp.logdet(distribute(random_matrix(20, 0, hermitian=False)), distance=1, engine="block")

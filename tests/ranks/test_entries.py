@@ -13,6 +13,8 @@ import mpiprobe as mp
 from mpiprobe.accuracy import entries
 from mpiprobe.planning.plan import RunPlan
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 
 def with_clique(size):
     links = lattice(30, 30).tolil()
@@ -70,7 +72,6 @@ def test_by_default_a_large_entry_does_not_drown_the_others(name, method):
     assert_entries_hold(mp.diag(matrix, f, method=method), truth, 0.01)
 
 
-@pytest.mark.ranks(1, 2)
 def test_bars_from_few_replicates_cover():
     side = 80
     A = distribute(shifted_laplacian(lattice(side, side, periodic=True), 3.0))

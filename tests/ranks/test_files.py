@@ -26,6 +26,7 @@ def petsc_load(kind, path):
         return whole(getattr(PETSc, kind)().load(viewer))
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 @pytest.mark.parametrize("n", [1, 2, 57])
 @pytest.mark.parametrize("ending", [".mtx", ".mtx.gz", ".npz", ".petsc"])
@@ -58,6 +59,7 @@ def test_a_failed_write_reaches_every_rank():
         writing.arrays.write_vector(WORLD, np.ones(10_000), "/dev/full")
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize(
     ("declared", "broken", "cause"),
@@ -113,12 +115,14 @@ def test_gallery():
     )
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 def test_complex_gallery():
     need_complex()
     assert whole(mp.load("tridiag:n=3,diag=2+1j")).diagonal().tolist() == [2 + 1j] * 3
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize(
     ("name", "cause"),
     [

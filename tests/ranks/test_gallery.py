@@ -21,6 +21,7 @@ FIELDS = {
 }
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("name", FIELDS)
 def test_a_field(monkeypatch, name):
     monkeypatch.setattr("mpiprobe.gallery.CHUNK_ENTRIES", 2000)
@@ -39,6 +40,7 @@ def test_the_prior_has_unit_variance_and_little_correlation_at_its_range(shape, 
     assert covariances[middle + 12] == pytest.approx(0.14, abs=0.01)
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize(
     ("name", "cause"),
     [

@@ -9,6 +9,8 @@ from truth import distribute, whole
 import mpiprobe as mp
 from mpiprobe.factors import cholmod
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="there is no CHOLMOD")
 
 

@@ -11,6 +11,8 @@ from truth import WORLD, distribute, random_matrix
 
 import mpiprobe as mp
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 N = 48
 UNITS = 10.0 ** np.random.default_rng(0).integers(-14, 15, N)
 

@@ -11,7 +11,7 @@ import mpiprobe as mp
 from mpiprobe import randomness
 from mpiprobe.factors import cholmod
 
-pytestmark = pytest.mark.usefixtures("probing")
+pytestmark = [pytest.mark.ranks(1, 2), pytest.mark.usefixtures("probing")]
 
 
 def exact_row(eigenvalues, form, t):
@@ -101,6 +101,7 @@ def test_sar(kind):
     assert_rows_hold(result.rows[:4], normalized_eigenvalues(links), "sar")
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize("name", ["columbus.gal", "germany.graph"])
 def test_sar_on_real_regions(data, name):
     W = mp.load(data / "graphs" / name)
@@ -108,6 +109,7 @@ def test_sar_on_real_regions(data, name):
     assert_rows_hold(result.rows, normalized_eigenvalues(whole(W)), "sar")
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(
     ("n", "hermitian", "options"),
     [(1500, True, {"rtol": 1e-2}), (60, False, {"rtol": 1e-6}), (300, True, {"distance": 5})],
@@ -125,6 +127,7 @@ def test_gradient(n, hermitian, options):
         mp.logdet_gradient(distribute(matrix), [distribute(sp.eye(5))])
 
 
+@pytest.mark.ranks(1)
 def test_a_fixed_coloring_skips_the_set_up_and_is_smooth(monkeypatch):
     L, eye = shifted_laplacian(mesh(200, np.random.default_rng(0)), 0), sp.eye(200)
     coloring = mp.color(distribute(L), 3)
@@ -142,6 +145,7 @@ def test_a_fixed_coloring_skips_the_set_up_and_is_smooth(monkeypatch):
     assert (logdet(0.5 + 1e-5) - logdet(0.5 - 1e-5)) / 2e-5 == pytest.approx(slope.values[0], rel=1e-7)
 
 
+@pytest.mark.ranks(1, 3)
 def test_sample():
     matrix = random_matrix(150, 0)
     noise = randomness.normal(randomness.stream(7, randomness.SAMPLE), np.arange(150))
@@ -152,7 +156,6 @@ def test_sample():
     assert [white.mean(), white.var(), np.mean(white**4)] == pytest.approx([0, 1 / 4, 3 / 16], abs=0.012)
 
 
-@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(("phi", "count"), [(20, 1), (0.3, 3)])
 def test_fit(phi, count):
     n = 1500
@@ -207,6 +210,7 @@ def test_bad_samples(samples, cause):
         mp.fit(distribute(shifted_laplacian(lattice(30), 0)), samples)
 
 
+@pytest.mark.ranks(1, 3)
 def test_samples_from_files(folder):
     L, x = distribute(shifted_laplacian(lattice(30), 0)), np.random.default_rng(0).normal(size=(30, 2)) / 2
     if WORLD.rank == 0:

@@ -11,8 +11,9 @@ from truth import distribute
 import mpiprobe as mp
 from mpiprobe.wording import for_caller, naming_flags
 
+pytestmark = pytest.mark.ranks(1)
 
-@pytest.mark.ranks(1)
+
 @pytest.mark.parametrize(
     ("written", "shown"),
     [
@@ -33,7 +34,6 @@ def test_flags_become_keywords_outside_the_command(written, shown):
         assert for_caller(written) == written
 
 
-@pytest.mark.ranks(1)
 def test_every_flag_that_the_library_names_has_a_keyword():
     package = Path(mp.__file__).parent
     sources = [path for path in package.rglob("*.py") if path.parent != package / "cli"]
@@ -48,6 +48,7 @@ def test_a_plan_names_keywords():
     assert 'method="direct"' in shown and "--" not in shown
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("method", ["auto", "direct", "probing"])
 def test_a_singular_matrix_is_told_of_nullspace(method):
     differences = sp.diags([1.0, 1.0], [0, 1], (29, 30))  # its null vector alternates

@@ -11,6 +11,8 @@ from truth import SCALARS, WORLD, distribute, need_complex, whole
 
 import mpiprobe as mp
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 METHODS = {"auto": {}, "direct": {"method": "direct"}, "probing": {"coloring": "greedy"}}
 FOR_INVERSE = {**METHODS, "factor": {"preconditioner": "cholesky"}}
 
@@ -76,7 +78,6 @@ def assert_holds(result, truth, tolerance):
     assert np.mean((misses <= bars)[truth != 0]) >= 0.93
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("method", FOR_INVERSE)
 @pytest.mark.parametrize("name", CASES)
 def test_the_pseudo_inverse(name, method):
@@ -112,6 +113,7 @@ def test_the_dense_pseudo_inverse(name, monkeypatch):
     assert_holds(result, truth, 1e-8)
 
 
+@pytest.mark.ranks(1, 3)
 def test_sampled_entries_hold_on_a_map_with_islands():
     """A coloring that is given keeps the run from turning to one color a row."""
     matrix, nullspace, truth = case("islands")

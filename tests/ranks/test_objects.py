@@ -8,7 +8,7 @@ from truth import WORLD, dense_function, distribute, random_matrix, whole
 import mpiprobe as mp
 from mpiprobe.parallel import petsc
 
-pytestmark = pytest.mark.usefixtures("probing")
+pytestmark = [pytest.mark.ranks(1, 3), pytest.mark.usefixtures("probing")]
 
 MATRIX = random_matrix(24, 0)
 TRUTH = dense_function(MATRIX, "log").trace()

@@ -17,6 +17,8 @@ from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import fail_together
 from mpiprobe.planning.transforms import Transform
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 
 @pytest.fixture
 def no_room_for(monkeypatch):
@@ -31,6 +33,7 @@ def no_room_for(monkeypatch):
     return refuse
 
 
+@pytest.mark.ranks(1, 3)
 def test_all_ranks_learn_that_a_step_does_not_fit():
     with pytest.raises(DoesNotFit, match="ran out of memory"), fail_together(WORLD):
         if WORLD.rank == WORLD.size - 1:
@@ -95,6 +98,7 @@ def test_a_preconditioner_does_not_hide_the_rounding_of_wide_weights(spread, see
         assert result.value == pytest.approx(truth, abs=result.error)
 
 
+@pytest.mark.ranks(1)
 def test_a_hub_does_not_make_the_preconditioner_dense():
     """Six hubs in a chain, each numbered before its 400 leaves. A tree's only spanning tree is itself."""
     nodes = np.arange(1, 2406)

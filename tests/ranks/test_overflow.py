@@ -19,7 +19,7 @@ def heavy_graph(weight, directed=False):
     return sp.csr_matrix(links - directed * 0.01 * sp.triu(links))
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("matrix", "t", "options"),
     [

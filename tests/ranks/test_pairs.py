@@ -10,6 +10,8 @@ import mpiprobe as mp
 from mpiprobe.estimators import pairs
 from mpiprobe.planning.plan import RunPlan
 
+pytestmark = pytest.mark.ranks(1)
+
 TOWNS, TOWN_ROWS = 8, 400
 
 
@@ -34,7 +36,7 @@ def map_with_hamlet(weak=0.9999):
     return sp.block_diag([town] * TOWNS + [hamlet], "csr"), np.hstack([variances[0]] * TOWNS + [variances[1]])
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 def test_replicates_that_agree_on_a_pair_do_not_hide_it():
     matrix, variances = map_with_hamlet()
     A, hidden = distribute(matrix), 0
@@ -48,7 +50,6 @@ def test_replicates_that_agree_on_a_pair_do_not_hide_it():
     assert hidden
 
 
-@pytest.mark.ranks(1)
 def test_without_the_guard_the_same_runs_miss(monkeypatch):
     matrix, variances = map_with_hamlet()
     monkeypatch.setattr(pairs.PairGuard, "is_harmless", lambda *_: True)
@@ -65,7 +66,6 @@ def test_a_pair_in_a_diagonal():
         assert np.linalg.norm(whole(result.vector) - variances) <= 2 * result.error
 
 
-@pytest.mark.ranks(1)
 def test_a_pair_in_a_diagonal_whose_rows_have_unlike_units():
     matrix, variances = map_with_hamlet(0.99)
     units = np.append(np.ones(len(variances) - 1), 1e6)
@@ -77,7 +77,6 @@ def test_a_pair_in_a_diagonal_whose_rows_have_unlike_units():
     assert np.linalg.norm(whole(result.vector) - variances) <= 2 * result.error
 
 
-@pytest.mark.ranks(1)
 def test_a_pair_in_the_callers_coloring_gets_more_replicates():
     matrix, variances = map_with_hamlet(0.9)
     labels = np.append(np.arange(TOWNS * TOWN_ROWS) % 50, [0, 1, 0])
@@ -87,7 +86,6 @@ def test_a_pair_in_the_callers_coloring_gets_more_replicates():
         assert abs(result.value - variances.sum()) <= 2 * result.error
 
 
-@pytest.mark.ranks(1)
 def test_a_run_that_is_out_of_time_still_covers_a_pair():
     matrix, variances = map_with_hamlet()
     for seed in range(4):
@@ -96,7 +94,6 @@ def test_a_run_that_is_out_of_time_still_covers_a_pair():
         assert abs(result.value - variances.sum()) <= 2 * result.error
 
 
-@pytest.mark.ranks(1)
 def test_a_pair_in_a_one_way_cycle():
     """The inverse of I − ρP on a cycle of k rows has the diagonal 1/(1 − ρᵏ)."""
     cycle = sp.eye(4) - 0.999 * (sp.eye(4, k=1) + sp.eye(4, k=-3))
@@ -110,6 +107,7 @@ def unit(n, row, column, value=1.0):
     return sp.csr_matrix(([value], ([row], [column])), (n, n))
 
 
+@pytest.mark.ranks(1, 2)
 def test_a_gradient_of_few_entries_is_solved_exactly():
     matrix = whole(mp.load("laplace:shape=80x80,shift=4"))
     n, k = matrix.shape[0], 3240

@@ -45,7 +45,7 @@ def cases():
             long = engine == "mfn" and row["steps"] == "exact" and not is_complex
             several = 3 if is_complex else 2 + number % 3
             alone = long or (not is_complex and row["steps"] != "exact" and number % 2 != turn)
-            marks = [pytest.mark.ranks(1) if alone else pytest.mark.ranks(1, several)]
+            marks = [pytest.mark.ranks(1) if alone else pytest.mark.ranks(*[1] * is_complex, several)]
             marks += [pytest.mark.complex] * is_complex
             marks += [pytest.mark.slow] * (long or row["coloring"] == "greedy" or row["d"] != "3")
             name = f"{row['matrix']}-{row['f']}-d{row['d']}-{row['steps']}-{engine}"

@@ -26,6 +26,7 @@ def draw(monkeypatch, folder):
     return panels
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("name", "shown"),
     [
@@ -41,6 +42,7 @@ def test_a_lattice_is_a_map(draw, name, shown):
         assert np.array_equal(panels[1].images[0].get_array(), shown / 100)
 
 
+@pytest.mark.ranks(1, 2)
 def test_any_other_graph_has_a_distribution(draw):
     if panels := draw(distribute(mesh(300, np.random.default_rng(0)))):
         assert sum(bar.get_height() for bar in panels[0].patches) == 299

@@ -10,6 +10,8 @@ from truth import WORLD, dense_function, distribute, need_complex, random_matrix
 
 import mpiprobe as mp
 
+pytestmark = pytest.mark.ranks(1, 3)
+
 MATRIX = random_matrix(24, 0)
 INVERSE = dense_function(MATRIX, "inv")
 
@@ -82,6 +84,7 @@ def test_what_a_result_does_not_have():
             ask()
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(("f", "shift"), [("sqrt", 1), ("log", 0), ("entropy", 1)])
 def test_a_time_limit_is_named_as_the_cause(f, shift):
     A = mp.load("matern:shape=40x40")
@@ -90,6 +93,7 @@ def test_a_time_limit_is_named_as_the_cause(f, shift):
     assert "slowly" not in str(caught[0].message)
 
 
+@pytest.mark.ranks(1, 2)
 def test_a_time_limit_is_no_fault_of_the_matrix():
     A, hurried = mp.load("matern:shape=40x40"), {"method": "probing", "max_time": 0}
     with pytest.raises(mp.Stopped, match="time limit"):

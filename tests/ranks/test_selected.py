@@ -19,7 +19,7 @@ from mpiprobe.planning.preconditioning import Cholesky
 from mpiprobe.planning.sampling import Sample
 from mpiprobe.planning.transforms import Normalize
 
-pytestmark = pytest.mark.ranks(1, 3)
+pytestmark = pytest.mark.ranks(1, 2)
 COMPLEX = pytest.param("complex", marks=pytest.mark.complex)
 constrained = pytest.mark.filterwarnings("ignore:.*not orthogonal to the null space")
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="there is no CHOLMOD")
@@ -88,6 +88,7 @@ def assert_hold(result, misses, bars, sizes, tolerance, share=0.93):
     assert la.norm(misses) <= (1.5 if result.method == "probing" else 1) * result.error + 1e-13 * result.value
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("name", ["grid", "scaled", "hubs", "general", COMPLEX])
 def test_a_pattern_by_probing(name):
     matrix, f, truth = case(name)
@@ -129,6 +130,7 @@ def test_few_entries_take_one_vector_for_each_of_their_rows(preconditioner):
     assert_hold(result, *on_pattern(result, pattern, truth), 1e-6, share=1)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("name", ["matern", "crossed", "scaled", COMPLEX, "tiny"])
 @needs_cholmod
 def test_by_default_they_are_exact(name):
@@ -156,6 +158,7 @@ def intrinsic(name):
     return matrix, "constant", la.pinvh(matrix.toarray(), 1e-9)
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(
     ("name", "f", "method"),
     [
@@ -243,7 +246,6 @@ def test_files_and_mats_give_the_same(folder):
         assert whole(result.vector) == pytest.approx(forms(combinations, truth), rel=1e-10)
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("option", ["pattern", "combinations", "few"])
 def test_a_stopped_run_resumes(folder, monkeypatch, option):
     def stop(what, done, total):

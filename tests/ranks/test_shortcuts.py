@@ -17,6 +17,8 @@ from mpiprobe.functions import Box, lookup
 from mpiprobe.planning.plan import RunPlan
 from mpiprobe.planning.shortcuts import Shortcuts
 
+pytestmark = pytest.mark.ranks(1, 2)
+
 SIDE = 150
 LEVELS = 2 * np.cos(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
 GRID = (5 * sp.eye(SIDE**2) - lattice(SIDE, SIDE)).tocsr()
@@ -56,7 +58,6 @@ def test_a_scale_whose_square_is_out_of_range_changes_nothing(f, scale):
     check(scaled, SCALARS[f](scale * EIGENVALUES).sum(), 2e-5)
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("engine", ["block", "mfn"])
 def test_the_ends_of_double_precision(engine):
     with pytest.raises(mp.InputError, match="scale it up"):
@@ -82,6 +83,7 @@ def test_no_polynomial_is_exact_once_fsai_has_filled_in_a_few_rows():
     assert abs(result.value - np.log(4.5 - np.add.outer(levels, levels)).sum()) <= result.error
 
 
+@pytest.mark.ranks(1)
 def test_a_tight_tolerance_stays_in_double():
     result = mp.logdet(distribute(GRID + 5 * sp.eye(SIDE**2)), rtol=1e-10)
     assert taken(result) == {"polynomial"}
@@ -115,6 +117,7 @@ def test_a_scaled_mesh():
     check(result, truth, 0.3 / abs(truth))
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.complex
 def test_complex_entries():
     need_complex()
@@ -126,7 +129,6 @@ def test_complex_entries():
     check(result, np.log(eigenvalues).sum(), 3e-6)
 
 
-@pytest.mark.ranks(1, 2)
 def test_a_stop_after_each_pass_resumes_to_the_same_result(folder):
     A, stops = distribute(GRID), 0
     straight = mp.logdet(A, rtol=1e-6)

@@ -9,6 +9,7 @@ from truth import dense_function, distribute, whole
 import mpiprobe as mp
 
 pytestmark = [
+    pytest.mark.ranks(1, 2),
     pytest.mark.filterwarnings("error::mpiprobe.AccuracyWarning"),
     pytest.mark.usefixtures("probing"),
 ]
@@ -44,6 +45,7 @@ def test_approx_of_the_inverse_takes_penalty_rows(penalty):
     assert found.diagonal() == pytest.approx(truth.diagonal(), rel=1e-2, abs=0)
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize(("f", "target"), [("log", "trace"), ("inv", "diag"), ("inv", "approx")])
 def test_plan_takes_penalty_rows(f, target):
     plan = mp.plan(distribute(clamped(1e30)), f, target=target, rtol=0.05)
@@ -104,7 +106,6 @@ ZERO_DIAGONALS = {
 }
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     "name",
     [
@@ -142,6 +143,7 @@ def test_a_singular_matrix_with_a_zero_on_the_diagonal_is_refused(matrix, pole):
         mp.trace(distribute(matrix + pole * sp.eye(matrix.shape[0])), f"resolvent:z={pole}", atol=1e-4)
 
 
+@pytest.mark.ranks(1)
 @pytest.mark.parametrize("seed", range(2))
 def test_a_laplacian_is_never_called_indefinite(seed):
     matrix = grid(12, lambda count: 10 ** np.random.default_rng(seed).uniform(-30, 30, count))
@@ -164,6 +166,7 @@ def test_approx_goes_on_while_the_error_falls_slowly(f):
     assert np.linalg.norm(whole(result.matrix) - dense_function(matrix, f)) <= result.error
 
 
+@pytest.mark.ranks(1)
 def test_approx_stops_when_the_dropped_entries_are_the_error():
     with pytest.warns(mp.AccuracyWarning, match="lower the drop tolerance"):
         result = mp.approx(distribute(stiff_spot(length=0)), "inv", rtol=1e-6, drop=1e-3)

@@ -26,6 +26,7 @@ CALLS = {
 }
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("name", CALLS)
 def test_a_checkpoint_of_version_1(folder, name):
     if WORLD.rank == 0:
@@ -42,6 +43,7 @@ def test_a_checkpoint_of_version_1(folder, name):
     assert np.linalg.norm(miss) <= result.error < 0.02 * result.value
 
 
+@pytest.mark.ranks(1)
 def test_a_coloring_and_a_result_of_version_1():
     stored = json.loads((STORED / "result-1.json").read_text())
     now = mp.logdet(mp.load(MATRIX), distance=3, coloring=STORED / "coloring-1.npy").to_dict()
@@ -84,6 +86,7 @@ def resume_transformed(folder, name):
     return result, abs(result.value - SCALARS[f](eigenvalues).sum())
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("name", TRANSFORMED)
 def test_a_transformed_checkpoint_of_version_1(folder, name):
     result, miss = resume_transformed(folder, name)

@@ -8,7 +8,7 @@ from truth import WORLD, whole
 import mpiprobe as mp
 from mpiprobe.parallel import petsc
 
-pytestmark = pytest.mark.filterwarnings("ignore::mpiprobe.InputWarning")
+pytestmark = [pytest.mark.ranks(1, 3), pytest.mark.filterwarnings("ignore::mpiprobe.InputWarning")]
 
 SMALL_FILES = {
     "parallel_edges.net": [[0, 2, 0], [2, 0, 1], [0, 1, 0]],
@@ -20,6 +20,7 @@ SMALL_FILES = {
 }
 
 
+@pytest.mark.ranks(1)
 def test_small_public_files(data):
     if not (cases := data.parent / "cases" / "files").is_dir():
         pytest.skip("there is no folder cases/files beside the public matrices")
@@ -45,6 +46,7 @@ def test_large_public_files(data):
     assert abs(whole(mp.load(quadruples)) - whole(mp.load(doubles))).max() < 1e-14
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("block", [1, 2, 3])
 def test_half_a_matrix_as_petsc_saves_it(folder, block):
     PETSc, _ = petsc.start(WORLD)
