@@ -7,10 +7,10 @@ import numpy as np
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
+from mpiprobe.factors.incomplete.factor import IncompleteFactor
+from mpiprobe.factors.incomplete.sampling import Sampler
 from mpiprobe.functions import Box
 from mpiprobe.graph import Graph
-from mpiprobe.incomplete.factor import Factor
-from mpiprobe.incomplete.sampling import Sampler
 from mpiprobe.krylov.engine import Engine
 from mpiprobe.krylov.preconditioned import PlannedEngine, PreconditionedEngine
 from mpiprobe.krylov.shell import ShellEngine
@@ -78,10 +78,14 @@ class Problem:
         return isinstance(engine, ShellEngine)
 
     @property
-    def factor(self) -> Factor:
+    def factor(self) -> IncompleteFactor:
         """The incomplete factor G of this rank's group, for a problem that has one."""
         assert isinstance(self.operator, PreconditionedEngine)
         return self.operator.factor
+
+    @property
+    def factor_nonzeros(self) -> int:
+        return self.factor.entries if isinstance(self.operator, PreconditionedEngine) else 0
 
     def on(self, matrix: Matrix, offset: float = 0.0) -> "Problem":
         """Return this problem on `matrix`, with `offset` added to its own. The known spectrum is dropped."""

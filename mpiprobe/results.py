@@ -50,6 +50,7 @@ class ProbingSummary:
     replicates: int | None = None
     steps: int | None = None
     preconditioner: str | None = None
+    factor_nonzeros: int = 0
 
     def in_history(self, matvecs: int, estimate: Estimate, quantity: int) -> HistoryEntry:
         return HistoryEntry(
@@ -104,6 +105,7 @@ class Report:
     matvecs: int = 0
     engine: str | None = None
     preconditioner: str | None = None
+    factor_nonzeros: int = 0
     seed: int
     ranks: int
     group_size: int | None = None

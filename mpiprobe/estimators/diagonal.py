@@ -14,8 +14,8 @@ from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators.loop import ProbingPass
 from mpiprobe.estimators.reductions import EIGENPAIR_ERROR, Reduction
 from mpiprobe.estimators.vectors import Probes
+from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES, skewness
 from mpiprobe.functions import Function
-from mpiprobe.incomplete.sampling import FEWEST_SAMPLES, skewness
 from mpiprobe.options import Accuracy
 from mpiprobe.parallel.collective import all_max, all_min, all_norm, all_reduce, all_sum
 from mpiprobe.parallel.rows import entry_rows

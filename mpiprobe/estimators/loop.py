@@ -15,8 +15,8 @@ from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError, Overflow
 from mpiprobe.estimators.vectors import Probes
 from mpiprobe.estimators.wrappers import Complement, Congruence, Wrapper
+from mpiprobe.factors.incomplete.sampling import Samples
 from mpiprobe.functions import EPSILON
-from mpiprobe.incomplete.sampling import Samples
 from mpiprobe.krylov.engine import Recurrence
 from mpiprobe.krylov.groups import EngineGroups
 from mpiprobe.krylov.quadrature import Projection, Tridiagonal
@@ -82,6 +82,7 @@ class ProbingPass:
             self._recurrence = groups.in_single(solver.spectrum)
         self.projections: list[Projection] | None = [] if keep else None
         self._must_stop = context.checkpoint.is_asked_to_stop if patient else context.stop.must_stop
+        self._colors = probes.colors
         self._held, self._origin = probes.held_by(groups.group), groups.group.origin
         complement = None if problem.nullspace is None else Complement(problem, groups.group)
         congruence = None if problem.stretch is None else Congruence(problem)
@@ -241,9 +242,14 @@ class ProbingPass:
         arrays = {key: getattr(self._ledger, name)[:kept] for key, name in LEDGER.items()}
         return arrays | ({MOMENTS_KEY: self._ledger.moments[:kept]} if self.solver.moments else {})
 
-    def restore(self) -> None:
+    def restore(self, shift: float = 0.0) -> None:
+        """Take up the checkpoint's vectors, and add `shift` to each of its replicates."""
         checkpoint = self.context.checkpoint
         stored = {name: checkpoint.read(key) for key, name in LEDGER.items()}
+        if shift:  # the colors share it unevenly, so only whole replicates will do
+            whole = len(stored["steps"]) // self._colors * self._colors
+            stored = {name: array[:whole] for name, array in stored.items()}
+            stored["values"] = stored["values"] + shift / self._colors
         self.done = len(stored["steps"])
         moments = np.full((self.done, self.solver.moments), np.nan)
         if self.solver.moments and checkpoint.holds(MOMENTS_KEY):

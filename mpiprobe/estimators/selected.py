@@ -22,8 +22,8 @@ from mpiprobe.estimators import diagonal
 from mpiprobe.estimators.loop import ProbingPass
 from mpiprobe.estimators.reductions import EIGENPAIR_ERROR, Reduction
 from mpiprobe.estimators.vectors import Probes
+from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES, skewness
 from mpiprobe.functions import Function
-from mpiprobe.incomplete.sampling import FEWEST_SAMPLES, skewness
 from mpiprobe.kernels.entries import fill, random_words
 from mpiprobe.krylov.engine import Fill
 from mpiprobe.operators.deflate import Eigenpairs

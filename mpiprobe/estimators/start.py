@@ -1,5 +1,6 @@
 """Starting a pass: its coloring, its groups, and its place in the checkpoint. All calls are collective."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from mpiprobe.functions import Function
 from mpiprobe.graph import Graph
 from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.groups import EngineGroups
+from mpiprobe.krylov.preconditioned import PreconditionedEngine
 from mpiprobe.krylov.stopping import Solver, Steps
 from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.collective import all_any
@@ -74,6 +76,23 @@ def solver_for(
     return Solver(functions, products, steps, box, MOMENTS * with_moments)
 
 
+def _shift_of_samples(stored: Snapshot, problem: Problem) -> float | None:
+    """Return what makes a replicate with the checkpoint's incomplete factor one with the problem's, if known.
+
+    Any factor gives unbiased samples. Those of a log-determinant differ by the offset, of which the
+    checkpoint has only the size.
+    """
+    if not isinstance(problem.operator, PreconditionedEngine) or stored.fingerprint is None:
+        return None
+    if problem.stretch is not None:
+        return 0.0
+    measures, size = problem.operator.measures, stored.fingerprint[0] - problem.n
+    rough = problem.offset + problem.n * (measures.rayleigh - 1)
+    if abs(size - abs(rough)) + measures.variance > size / 2:
+        return None
+    return math.copysign(size, rough) - problem.offset
+
+
 def begin_pass(
     reduction: Reduction,
     problem: Problem,
@@ -96,6 +115,9 @@ def begin_pass(
         probing = ProbingPass(context, problem, groups, probes, solver, sink, reduction.keeps_projections)
     if resume and (stored := context.checkpoint.stored) and stored.is_of(problem):
         probing.restore()
+        reduction.restore()
+    elif resume and stored and (shift := _shift_of_samples(stored, problem)) is not None:
+        probing.restore(shift)
         reduction.restore()
     elif resume:
         context.notes.add(

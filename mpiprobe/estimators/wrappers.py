@@ -42,13 +42,13 @@ class Congruence:
         return replace(solver, steps=replace(steps, tolerances=tolerances, relative=relative))
 
     def before(self, block: Array) -> None:
-        block[:] = self.problem.factor.times(block)
+        block[:] = self.problem.factor.apply(block)
 
     def after(self, block: Array | None, outcome: Outcome) -> None:
         factor, stretch = self.problem.factor, self.problem.stretch
         assert stretch is not None
         if block is not None:
-            block[:] = factor.transposed_times(block)
+            block[:] = factor.apply_transpose(block)
             squares = all_sum(factor.comm, np.einsum("ij,ij->j", block, block))
             outcome.sizes[:, 0] = np.sqrt(squares[: len(outcome.steps)])
             outcome.errors *= stretch.most

@@ -83,6 +83,7 @@ class Series:
             "notes": notes,
             "error_kind": "estimate" if plan.method == "direct" else "confidence95",
             **vars(plan.summary),
+            "factor_nonzeros": plan.nonzeros,
         }
 
     def _result(self, estimate: Estimate, report: dict[str, Any]) -> Result:

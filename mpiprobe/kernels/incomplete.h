@@ -1,37 +1,33 @@
-/* An incomplete Cholesky factor in panels of 8 columns, and its solves for blocks of vectors.
+/* One piece of an incomplete Cholesky factor in panels of 8 columns, its solves, and its derivative.
 
    A row of a panel is kept or dropped whole, so that all arithmetic is on dense vectors. The
    elimination is left-looking and of second order (Tismenetsky 1991, Kaporin 1998): a kept row
    is major or minor, and products of two minor rows are skipped. That adds a positive semidefinite
-   matrix to the Schur complement, so it cannot cause a breakdown. */
+   matrix to the Schur complement, so it cannot cause a breakdown.
+
+   A piece numbers its own rows first, and then its ghosts, which are rows of later pieces. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #ifdef __x86_64__
-#include <xmmintrin.h>
+#include <immintrin.h>
 #endif
 
 #define PANEL 8
-#define SAMPLE_COLORS 16
-#define SAMPLE_WIDTH 48
-enum { MAJOR = 1, STORED = 2 };          /* what a kept row is; one that is not STORED only updates */
+#define BATCHES 4 /* of vectors in a backward pass; lane k of a block is in the batch k % BATCHES */
+#define MOST_LANES 64
+#define MOST_PAIRS 16 /* of blocks in one pass over the factor */
 enum { DONE, BROKE_DOWN, IMPRECISE, NO_MEMORY };
 
-/* For each panel, the rows below its diagonal block: starts[panel] to starts[panel + 1]. */
+/* For each panel, the stored rows below its diagonal block: starts[panel] to starts[panel + 1]. */
 typedef struct {
     int64_t panels, capacity, *starts;
     int32_t *rows;
-    float *values;    /* PANEL for each row */
-    double *inverses; /* of the diagonal blocks, lower triangular and row-major */
+    float *values;   /* PANEL for each row */
+    float *inverses; /* of the diagonal blocks, lower triangular and row-major */
 } Triangle;
-
-typedef struct {
-    int64_t capacity, *starts;
-    int32_t *rows;
-    uint8_t *kinds;
-} Pattern;
 
 typedef struct {
     int64_t count;
@@ -49,33 +45,47 @@ typedef struct {
 /* A finished panel that later ones still need: major rows, then minor rows, each in rising order. */
 typedef struct {
     void *values;
-    int32_t *rows;
+    int32_t *rows; /* after those of an own panel come bytes that tell which are stored */
     int32_t major, major_end, minor, minor_end; /* the parts not yet passed */
     int32_t next;                               /* in the list of those that wait for one panel */
 } Source;
 
 typedef struct {
-    Sparse matrix;
+    Sparse matrix;         /* the own rows */
+    const int32_t *places; /* the piece's number for each column of the matrix, or -1 */
     Rule rule;
-    int replay;           /* whether `pattern` is given, and the thresholds idle */
-    Pattern *pattern;
+    int retain; /* whether the sources outlive their use, for a replay or a backward pass */
     Triangle *triangle;
+    int32_t source_count; /* the own panels, and then the panels of earlier pieces that reach this one */
+    Source *sources;
     double updates, bytes; /* of a row by a panel, so far; and in use now */
+    double *added;         /* to each diagonal entry */
     /* Scratch, with an item for each row, each 64 rows, or each panel. */
     void *sums;
-    double *diagonal, *added, *sizes;
+    double *diagonal, *sizes;
     int32_t *found, *words, *waiting, word_count;
     uint64_t *touched;
-    Source *sources;
 } Elimination;
 
-typedef int (*Eliminate)(Elimination *, int32_t);
-typedef void (*Sample)(const Triangle *, void *, uint64_t, int64_t, int64_t);
+/* The derivatives of one number for each batch, by the parts of an elimination. */
+typedef struct {
+    void *seeds;       /* by each panel's diagonal block and stored rows, through the solves alone */
+    void **sources;    /* by each source's values, or NULL while they are all zero */
+    const void *tails; /* by the ghost rows, through later pieces; it points past those not yet taken */
+    void *matrix;      /* by the matrix's entries */
+} Adjoint;
 
 typedef struct {
-    void (*forward)(const Triangle *, double *, int);
-    void (*backward)(const Triangle *, double *, int);
-    void (*multiply)(const Sparse *, const double *, const double *, double *, double *, int);
+    int (*eliminate)(Elimination *, int32_t);
+    int (*replay)(Elimination *, int32_t);
+    int (*reverse)(Elimination *, Adjoint *, int32_t);
+    void (*seed)(const Triangle *, int64_t, const void **, const void **, int, int, double, int, void *);
+} Eliminator;
+
+typedef struct {
+    void (*forward)(const Triangle *, int64_t, void *, int);
+    void (*backward)(const Triangle *, int64_t, const void *, void *, int);
+    void (*multiply)(const Sparse *, const void *, void *, double *, int);
 } Panels;
 
 /* Touching small pages for the first time takes as long as several solves, so ask for large ones. */
@@ -93,19 +103,10 @@ static int resize(void *array, size_t bytes) {
     return moved != NULL;
 }
 
-static int make_room(Elimination *e, int32_t panel, int64_t more) {
-    Triangle *t = e->triangle;
-    Pattern *p = e->pattern;
-    if (t->starts[panel] + more > t->capacity) {
-        t->capacity = (t->starts[panel] + more) * 3 / 2 + 1024;
-        if (!resize(&t->rows, t->capacity * sizeof(int32_t))) return 0;
-        if (!resize(&t->values, t->capacity * PANEL * sizeof(float))) return 0;
-    }
-    if (!e->replay && p->starts[panel] + more > p->capacity) {
-        p->capacity = (p->starts[panel] + more) * 5 / 4 + 1024;
-        if (!resize(&p->rows, p->capacity * sizeof(int32_t)) || !resize(&p->kinds, p->capacity)) return 0;
-    }
-    return 1;
+static int make_room(Triangle *t, int64_t needed) {
+    if (needed <= t->capacity) return 1;
+    t->capacity = needed * 3 / 2 + 1024;
+    return resize(&t->rows, t->capacity * sizeof(int32_t)) && resize(&t->values, t->capacity * PANEL * sizeof(float));
 }
 
 static void sort_words(int32_t *words, int32_t count) {
@@ -128,21 +129,28 @@ static inline int32_t touch(uint64_t *touched, int32_t *words, int32_t count, in
 }
 
 #define STORED_BYTES (PANEL * sizeof(float) + sizeof(int32_t))
-#define PATTERN_BYTES (sizeof(int32_t) + 1)
 
-/* Put a source on the list of the next panel that it updates, or free it. */
-static inline void pass_on(Elimination *e, int32_t panel, size_t row_bytes) {
-    Source *s = e->sources + panel;
-    if (s->major == s->major_end) {
-        e->bytes -= (double)s->minor_end * row_bytes;
-        free(s->values);
-        s->values = NULL;
-        return;
-    }
+/* Put a source on the list of the next own panel that it updates. Returns whether it has any use left. */
+static inline int pass_on(Elimination *e, int32_t source) {
+    Source *s = e->sources + source;
+    if (s->major == s->major_end) return 0;
     int32_t row = s->rows[s->major];
     if (s->minor < s->minor_end && s->rows[s->minor] < row) row = s->rows[s->minor];
+    if (row / PANEL < e->triangle->panels) {
+        s->next = e->waiting[row / PANEL];
+        e->waiting[row / PANEL] = source;
+    }
+    return 1;
+}
+
+/* Put a source on the list of the last own panel among the rows that it has passed. */
+static inline void pass_back(Elimination *e, int32_t source) {
+    Source *s = e->sources + source;
+    int32_t row = s->major > 0 ? s->rows[s->major - 1] : -1;
+    if (s->minor > s->major_end && s->rows[s->minor - 1] > row) row = s->rows[s->minor - 1];
+    if (row < 0) return;
     s->next = e->waiting[row / PANEL];
-    e->waiting[row / PANEL] = panel;
+    e->waiting[row / PANEL] = source;
 }
 
 static inline int bad_pivot(const Rule *rule, double pivot) {
@@ -169,6 +177,15 @@ static inline int invert_block(const Rule *rule, double l[PANEL][PANEL], double 
     return DONE;
 }
 
+static inline void invert_lower(const float *lower, double inverse[PANEL][PANEL]) {
+    for (int i = 0; i < PANEL; i++) {
+        for (int j = 0; j < PANEL; j++) inverse[i][j] = i == j;
+        for (int k = 0; k < i; k++)
+            for (int j = 0; j < PANEL; j++) inverse[i][j] -= lower[i * PANEL + k] * inverse[k][j];
+        for (int j = 0; j < PANEL; j++) inverse[i][j] *= 1.0 / lower[i * PANEL + i];
+    }
+}
+
 /* Products of tiny entries underflow, which some processors handle very slowly. Returns the mode before. */
 static unsigned flush_underflows(void) {
 #ifdef __x86_64__
@@ -186,97 +203,15 @@ static void restore_underflows(unsigned before) {
 #endif
 }
 
-#define UNROLLED _Pragma("GCC unroll 16")
-#define JOIN(a, b) a##_##b
-#define NAMED(a, b) JOIN(a, b)
-#define OWN(name) NAMED(name, VARIANT)
-#define V OWN(vector)
-#define EACH(v, count) UNROLLED for (int v = 0; v < (count); v++)
+#include "variants.h"
+#define KERNELS "elimination.h"
+#define ROW_WISE
+#include "instances.h"
+#undef ROW_WISE
+#define KERNELS "panels.h"
+#include "instances.h"
 
-/* Each inclusion makes the kernels for vectors of LANES numbers. The solves take
-   HELD vectors of each row at a time, as many as the registers hold for a whole panel. */
-#define TARGET
-#define VARIANT single_base
-#define REAL float
-#define LANES 4
-#include "samples.h"
-#include "elimination.h"
-
-#define VARIANT double_base
-#define REAL double
-#define LANES 2
-#include "samples.h"
-#include "elimination.h"
-
-#define VARIANT base
-#define LANES 2
-#define HELD 1
-#include "panels.h"
-
-#ifdef __x86_64__
-#undef TARGET
-#define TARGET __attribute__((target("avx2,fma")))
-#define VARIANT single_avx
-#define REAL float
-#define LANES 8
-#include "samples.h"
-#include "elimination.h"
-
-#define VARIANT double_avx
-#define REAL double
-#define LANES 4
-#include "samples.h"
-#include "elimination.h"
-
-#define VARIANT avx
-#define LANES 4
-#define HELD 1
-#include "panels.h"
-
-#undef TARGET
-#define TARGET __attribute__((target("avx512f,fma")))
-#define VARIANT double_wide
-#define REAL double
-#define LANES 8
-#include "samples.h"
-#include "elimination.h"
-
-#define VARIANT wide
-#define LANES 8
-#define HELD 1
-#include "panels.h"
-
-#define VARIANT widest
-#define LANES 8
-#define HELD 2
-#include "panels.h"
-#endif
-
-/* The kernels for vectors of at most so many bits, and blocks whose width is a multiple of 4. */
-static const Panels *panels_for(int bits, int width) {
-#ifdef __x86_64__
-    const int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (bits >= 512 && avx2 && __builtin_cpu_supports("avx512f") && width % 8 == 0)
-        return width % 16 ? &panels_wide : &panels_widest;
-    if (bits >= 256 && avx2) return &panels_avx;
-#endif
-    return &panels_base;
-}
-
-static Eliminate elimination_for(int bits, int single) {
-#ifdef __x86_64__
-    const Panels *panels = panels_for(bits, PANEL);
-    if (panels == &panels_wide && !single) return eliminate_double_wide;
-    if (panels != &panels_base) return single ? eliminate_single_avx : eliminate_double_avx;
-#endif
-    return single ? eliminate_single_base : eliminate_double_base;
-}
-
-static Sample sample_for(int bits, int single) {
-#ifdef __x86_64__
-    const Panels *panels = panels_for(bits, PANEL);
-    if (panels == &panels_wide && !single) return sample_double_wide;
-    if (panels != &panels_base) return single ? sample_single_avx : sample_double_avx;
-#endif
-    return single ? sample_single_base : sample_double_base;
+static const Eliminator *eliminator_for(int bits, int single) { return CHOSEN(eliminator, bits, single, 64); }
+static const Panels *panels_for(int bits, int single, int width) {
+    return CHOSEN(panels, bits, single, width * (single ? 4 : 8));
 }

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -10,9 +10,11 @@ from scipy.linalg import eigh_tridiagonal
 
 from mpiprobe.aliases import Array
 from mpiprobe.errors import InputError
+from mpiprobe.factors.incomplete.arrangement import Arrangement
+from mpiprobe.factors.incomplete.elimination import Report, TooLarge
+from mpiprobe.factors.incomplete.factor import LANES, IncompleteFactor, Measures, Settings
 from mpiprobe.functions import EPSILON, Box
-from mpiprobe.incomplete.factor import LANES, Factor, Measures, Settings, Structure, TooLarge
-from mpiprobe.kernels.incomplete import recur, zero_block
+from mpiprobe.kernels.blocks import combine
 from mpiprobe.kernels.recurrence import blend
 from mpiprobe.krylov.block import BlockEngine
 from mpiprobe.krylov.engine import Engine, Job, Recurrence
@@ -20,7 +22,7 @@ from mpiprobe.krylov.lanczos import LanczosRecurrence
 from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.krylov.shell import ProductRecurrence, ShellEngine
 from mpiprobe.operators.products import Congruent, Operator
-from mpiprobe.parallel.collective import all_any, all_sum, first_found
+from mpiprobe.parallel.collective import all_sum, first_found
 from mpiprobe.parallel.groups import Group
 from mpiprobe.planning import incomplete_costs as forecast
 
@@ -34,58 +36,57 @@ class PreconditionedRecurrence(LanczosRecurrence):
     A step ends as soon as xᵀBx is known, so k steps take only 2k − 1 triangular solves.
     """
 
-    def __init__(self, factor: Factor, width: int = WIDTHS[-1]) -> None:
+    def __init__(self, factor: IncompleteFactor, width: int = WIDTHS[-1]) -> None:
         super().__init__(max(w for w in WIDTHS if w <= max(width, WIDTHS[0])))
         self.factor = factor
 
-    def _block(self, name: str, rows: int) -> Array:
+    def _block(self, name: str) -> Array:
         if name not in self._storage:
-            self._storage[name] = zero_block(rows + 1, self.width).reshape(-1)
-        return self._storage[name][: rows * self._width].reshape(rows, self._width)
+            self._storage[name] = self.factor.block(self.width).reshape(-1)
+        return self._storage[name][: self.factor.size * self._width].reshape(-1, self._width)
 
     def _start(self) -> tuple[Array, Array]:
         self._width = next(w for w in WIDTHS if w >= self._lanes)
-        count, size = len(self.factor.ids), self.factor.size
-        x, y = self._block("x", count), self._block("y", count)
-        self._fill(x)
-        for slots, own in self.factor.slices:
-            self._block("u", size)[slots] = x[own]
+        x, y, rows = self._block("x"), self._block("y"), self._block("u")[: len(self.factor.ids)]
+        self._fill(rows)
+        x[:] = y[:] = 0.0
+        for slots, own in self.factor.order.slices:
+            x[slots] = rows[own]
         return x, y
 
-    def _begin_product(self) -> Array:
-        """v ← A Gᵀx, for the x that was copied to u. Returns this rank's part of xᵀBx."""
-        u, v = (self._block(name, self.factor.size) for name in "uv")
-        self.factor.spread(u)
-        return self.factor.multiply(u, v)
+    def _begin_product(self, x: Array) -> Array:
+        """v ← A Gᵀx. Returns this rank's part of xᵀBx."""
+        self.factor.backward(x, self._block("u"))
+        return self.factor.multiply(self._block("u"), self._block("v"))
 
     def _recur(self, x: Array, y: Array, factors: Array) -> Array:
-        """Finish Bx, and make y ← a·Bx + b·x + c·y, with a copy in u. Returns this rank's part of yᵀy."""
-        u, v = (self._block(name, self.factor.size) for name in "uv")
-        self.factor.collect(v)
-        return np.sum(
-            [recur(y[own], factors, v[at], x[own], u[at]) for at, own in self.factor.slices], axis=0
-        )
+        """Finish Bx, and make y ← a·Bx + b·x + c·y. Returns this rank's part of yᵀy."""
+        self.factor.forward(v := self._block("v"))
+        return combine(y, [v, x, y], factors[:3], self.factor.order.count, self.factor.bits)
 
-    def _measure(self, squares: Array) -> tuple[Array, Array]:
+    def _measure(self, x: Array, squares: Array) -> tuple[Array, Array]:
         """The squared lengths and Rayleigh quotients of the newest vectors."""
-        squares, forms = all_sum(self.factor.comm, [squares, self._begin_product()])
+        squares, forms = all_sum(self.factor.comm, [squares, self._begin_product(x)])
         return squares, forms / np.where(squares > 0, squares, 1.0)
 
     def _first_sums(self, x: Array) -> tuple[Array, Array]:
-        return self._measure(np.einsum("ij,ij->j", x, x))
+        return self._measure(x, np.einsum("ij,ij->j", x, x))
 
     def _step(self, x: Array, y: Array, factors: Array) -> tuple[Array, Array]:
-        return self._measure(self._recur(x, y, factors))
+        return self._measure(y, self._recur(x, y, factors))
 
     def _total(self, width: int) -> Array:
-        return self._block("total", len(self.factor.ids))
+        return self._block("total")
+
+    def _as_vectors(self, total: Array) -> Array:
+        return self.factor.unslotted(total, self._width)
 
     def _add_first(self, total: Array, weights: Array) -> None:
         x, y = self._start()
         ones = np.ones(self._width)
         blend(total, ones, total, weights[0], x)
         for k in range(1, len(weights)):
-            self._begin_product()
+            self._begin_product(x)
             self._recur(x, y, self._factors[k - 1])
             self.matvecs += self._lanes
             x, y = y, x
@@ -117,24 +118,36 @@ class PlannedEngine(BlockEngine):
         return max(min(width, WIDTHS[-1]), WIDTHS[0]) * (4 + 2 * job.products)
 
     def fewest_lanes(self, group_size: int) -> int:
-        """No number of vectors makes it worth having several blocks on a rank."""
-        return 1 if group_size >= self.settings.blocks else sys.maxsize
+        """No number of vectors makes it worth having several parts on a rank."""
+        return 1 if group_size >= self.settings.parts else sys.maxsize
 
     def bytes_on_rank(self, job: Job, group_size: int, width: int) -> float:
-        factor = self.settings.most_bytes * math.ceil(self.settings.blocks / group_size)
+        factor = self.settings.most_bytes * math.ceil(self.settings.parts / group_size)
         return factor + super().bytes_on_rank(job, group_size, width)
 
-    def factored(self, group: Group, structure: Structure | None = None) -> "PreconditionedEngine":
-        """Collective on all groups. Make the same factor in each, on the `structure` if one is given."""
+    def factored(
+        self, group: Group, report: Report, kept: IncompleteFactor | bool = False
+    ) -> "PreconditionedEngine":
+        """Collective on all groups. Make the same factor in each.
+
+        It is to be `kept`, or is that earlier one again.
+        """
         failure: Exception | None = None
         try:
-            factor = Factor(group.rows, structure or self.settings, group.bits)
+            if isinstance(kept, IncompleteFactor):
+                factor = kept
+                factor.refactor(factor.order.arranged(group.rows))
+            else:
+                # A kept factor outlives the communicator of this call.
+                rows = replace(group.rows, comm=group.comm.Dup()) if kept else group.rows
+                order = Arrangement(rows, self.settings.parts)
+                factor = IncompleteFactor(order, self.settings, kept, group.bits, report)
         except (InputError, TooLarge) as caught:
             failure = caught.with_traceback(None)
         if (failure := first_found(group.world, failure)) is not None:
             raise failure
         measures = group.world.bcast(factor.measures)
-        if all_any(group.world, measures.fingerprint != factor.measures.fingerprint):
+        if group.count > 1 and len(set(group.world.allgather(factor.fingerprint()))) > 1:
             raise InputError(
                 "the groups of ranks made different incomplete factors, since their processors or libraries "
                 f"differ; use nodes of one kind, or one group with --group-size {group.world.size}"
@@ -147,7 +160,7 @@ class PlannedEngine(BlockEngine):
 class PreconditionedEngine(PlannedEngine):
     """B for the `factor` of this rank's group. All groups agree on its `measures`."""
 
-    factor: Factor
+    factor: IncompleteFactor
     measures: Measures
     _group: Group
 
@@ -183,7 +196,7 @@ class PreconditionedEngine(PlannedEngine):
 
     def fingerprint(self) -> list[float]:
         """It has the factor's hash too, since a rounding may decide whether an entry is dropped."""
-        return [*super().fingerprint(), *map(float, self.measures.fingerprint.to_bytes(8, "little"))]
+        return [*super().fingerprint(), *map(float, self.factor.fingerprint().to_bytes(8, "little"))]
 
     def start(self, group: Group, width: int) -> Any:
         if isinstance(self.inner, ShellEngine):
@@ -191,10 +204,10 @@ class PreconditionedEngine(PlannedEngine):
         return PreconditionedRecurrence(self.factor, width)
 
     def step_work(self, steps: Any = 0) -> float:
-        return forecast.step_work(self.matrix.n, self.matrix.nonzeros, self.measures.entries)
+        return forecast.step_work(self.matrix.n, self.matrix.nonzeros, self.factor.entries)
 
 
-def least_rayleigh_quotient(recurrence: Recurrence, factor: Factor, steps: int) -> float:
+def least_rayleigh_quotient(recurrence: Recurrence, factor: IncompleteFactor, steps: int) -> float:
     """Return the least xᵀAx/xᵀx that inverse iteration finds, x ← GᵀB⁻¹Gx. A solve takes `steps` steps."""
     x, least = factor.noise(), np.inf
 
@@ -205,13 +218,13 @@ def least_rayleigh_quotient(recurrence: Recurrence, factor: Factor, steps: int) 
         return cast(Tridiagonal, next(recurrence.grow(fill, LANES, [steps])))
 
     for _ in range(INVERSE_ITERATIONS):
-        run = grown(factor.times(x), steps)
+        run = grown(factor.apply(x), steps)
         weights = np.zeros(run.alpha.shape)
         for lane, size in enumerate(run.steps):
             nodes, vectors = eigh_tridiagonal(run.alpha[lane, :size], run.beta[lane, : size - 1])
             weights[lane, :size] = vectors @ (vectors[0] / np.maximum(nodes, EPSILON**2))
         y = recurrence.combine(weights / np.abs(weights).max(axis=1, keepdims=True)).copy()
-        x = factor.transposed_times(y)
+        x = factor.apply_transpose(y)
         squares = all_sum(factor.comm, np.einsum("ij,ij->j", x, x))
         quotients = grown(y, 1)
         least = min(least, float((quotients.alpha[:, 0] * quotients.squares / squares).min()))

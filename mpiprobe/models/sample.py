@@ -91,7 +91,7 @@ def _factored(context: Context, problem: Problem) -> Draw:
     block, outcome = _inverse_root(context, problem)
     factor = problem.factor
     origin = pilot_groups(context, problem, products=True).group.origin
-    block[origin.served] = origin.scatter(factor.transposed_times(origin.gather(block)))
+    block[origin.served] = origin.scatter(factor.apply_transpose(origin.gather(block)))
     return problem, block, outcome
 
 

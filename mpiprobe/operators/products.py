@@ -14,10 +14,12 @@ class Operator(Protocol):
         """Collective. Return the products, as a new block. A block has this rank's rows of some vectors."""
 
 
-class Triangular(Operator, Protocol):
+class Triangular(Protocol):
     """A factor G, such that G·A·Gᵀ is close to the identity."""
 
-    def transposed_times(self, block: Array) -> Array: ...
+    def apply(self, block: Array) -> Array: ...
+
+    def apply_transpose(self, block: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Congruent:
     factor: Triangular
 
     def times(self, block: Array) -> Array:
-        return self.factor.times(self.inner.times(self.factor.transposed_times(block)))
+        return self.factor.apply(self.inner.times(self.factor.apply_transpose(block)))
 
 
 @dataclass(frozen=True)

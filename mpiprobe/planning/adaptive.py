@@ -14,7 +14,7 @@ from mpiprobe.estimators import columns, start
 from mpiprobe.estimators.loop import ProbingPass
 from mpiprobe.estimators.pairs import PairGuard
 from mpiprobe.estimators.reductions import Reduction
-from mpiprobe.incomplete.sampling import FEWEST_SAMPLES
+from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES
 from mpiprobe.krylov.features import features
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.parallel.collective import all_sum
@@ -203,7 +203,13 @@ class Controller:
         distance = None if coloring.method == "exact" else coloring.distance
         replicates, steps = probing.done // coloring.colors, int(outcome.steps.max())
         summary = ProbingSummary(
-            distance, coloring.method, coloring.colors, replicates, steps, self.problem.preconditioner
+            distance,
+            coloring.method,
+            coloring.colors,
+            replicates,
+            steps,
+            self.problem.preconditioner,
+            self.problem.factor_nonzeros,
         )
         best = self.best
         # More replicates of one coloring are the better estimate, even where their bar came out wider.

@@ -11,9 +11,9 @@ from mpiprobe.accuracy.spectrum import Spectrum, random_run
 from mpiprobe.errors import DoesNotFit
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.estimators.start import pilot_groups
+from mpiprobe.factors.incomplete.elimination import TooLarge
+from mpiprobe.factors.incomplete.factor import RESCUES, IncompleteFactor, Settings
 from mpiprobe.functions import LOG, Function
-from mpiprobe.incomplete.factor import RESCUES, Measures, Settings, TooLarge
-from mpiprobe.incomplete.layout import LEAST_OVERLAP
 from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.preconditioned import WIDTHS, PlannedEngine, PreconditionedEngine
 from mpiprobe.krylov.quadrature import Tridiagonal
@@ -44,7 +44,7 @@ STEPS_AHEAD = 3  # a run that has not converged is forecast to take at most so m
 PROVING_STEPS = 5  # times the root of the condition number, to prove that a matrix is definite
 PROVING_VECTORS = 12  # a step of that narrow run costs as much as so many in a wide block
 COLORING_POWER = 0.6  # colorings do the work of v random vectors with about 2·v^0.6
-BLOCK_ENTRIES = 200_000  # of A; a smaller block gains less time than its overlap and messages cost
+PART_ENTRIES = 200_000  # of A; a smaller part gains less time than its messages cost
 SLACK = 4  # a factor may take so many times its forecast before it is given up
 TRIVIAL_UPDATES = TRIVIAL_WORK / UPDATE_WORK
 LATE_GROWTH = 2  # the last rows tend to be the dearest, so the course of one given up is an underestimate
@@ -67,20 +67,20 @@ def applies(problem: Problem) -> bool:
     return kind and all_min(matrix.comm, matrix.diagonal) > 0
 
 
-def _blocks(context: Context, problem: Problem) -> int:
+def _parts(context: Context, problem: Problem) -> int:
     """Return one for each rank of a group. The groups are as large as the matrix can keep busy."""
-    ranks, most = context.comm.size, max(problem.matrix.nonzeros // BLOCK_ENTRIES, 1)
+    ranks, most = context.comm.size, max(problem.matrix.nonzeros // PART_ENTRIES, 1)
     size = context.options.group_size or max(k for k in range(1, min(ranks, most) + 1) if ranks % k == 0)
     return min(size, problem.n)
 
 
 def demand_for(context: Context, problem: Problem, error: float) -> Demand:
     """Return the demand of a log-determinant with this `error`, in the time that there is."""
-    blocks, seconds = _blocks(context, problem), context.stop.usable_seconds()
+    parts, seconds = _parts(context, problem), context.stop.usable_seconds()
     allowed = Costs(problem.operator, False).default_budget()
     if seconds is not None:
         allowed = context.comm.bcast(seconds) * WORK_PER_SECOND * context.comm.size
-    return Demand(error, groups=context.comm.size / blocks, most_work=SETUP_SHARE * allowed)
+    return Demand(error, groups=context.comm.size / parts, most_work=SETUP_SHARE * allowed)
 
 
 def moments(run: Tridiagonal, f: Function) -> tuple[float, float]:
@@ -183,13 +183,13 @@ def _tried(purpose: Purpose) -> Trial:
     return replace(trial, pays=trial.pays and not is_easy)
 
 
-def _bytes_left(context: Context, problem: Problem, blocks: int) -> float:
+def _bytes_left(context: Context, problem: Problem, parts: int) -> float:
     """Return the room for the factor on a rank, beside the engine's matrix and blocks of vectors."""
-    bare = PlannedEngine(problem.matrix, problem.operator, Settings(0.0, blocks, most_bytes=0.0))
-    return memory.USABLE * memory.room(context.comm) - bare.bytes_on_rank(Job(0, 0, False), blocks, WIDTHS[1])
+    bare = PlannedEngine(problem.matrix, problem.operator, Settings(0.0, parts, most_bytes=0.0))
+    return memory.USABLE * memory.room(context.comm) - bare.bytes_on_rank(Job(0, 0, False), parts, WIDTHS[1])
 
 
-def _with_true_size(problem: Problem, made: Measures) -> Problem:
+def _with_true_size(problem: Problem, made: IncompleteFactor) -> Problem:
     """Record the memory that the factor took, so that a resumed run does not ask for all that was allowed."""
     *earlier, last = problem.recipe
     step = Cholesky(*last.parameters)  # type: ignore[arg-type]
@@ -203,20 +203,21 @@ def factored(
     """Factor, and again with another tolerance while what was measured promises a gain."""
     yield demand.work(demand.cheapest(known))
     context.engines.release()
-    problem, blocks = Normalize().apply(context, problem, f), _blocks(context, problem)
-    if _bytes_left(context, problem, blocks) * blocks < demand.cheapest(known).bytes:
-        blocks = min(context.options.group_size or context.comm.size, problem.n)
-    left, share = _bytes_left(context, problem, blocks), (1 + LEAST_OVERLAP * (blocks > 1)) / blocks
-    demand = replace(demand, groups=context.comm.size / blocks, most_bytes=left / share)
-    plan, caution = demand.cheapest(known), 0
+    problem, parts = Normalize().apply(context, problem, f), _parts(context, problem)
+    if _bytes_left(context, problem, parts) * parts < demand.cheapest(known).bytes:
+        parts = min(context.options.group_size or context.comm.size, problem.n)
+    left, share = _bytes_left(context, problem, parts), 1 / parts
+    demand = replace(demand, groups=context.comm.size / parts, most_bytes=left / share)
+    plan, rescue_level = demand.cheapest(known), 0
     best: Problem | None = None
     least_work = math.inf  # of probing with the best
     for _ in range(MOST_FACTORS if left > 0 else 0):
+        made = None
         attempt, best = problem, best and cholesky.without_factor(context, best)
         updates = min(SLACK * plan.updates, demand.most_work / demand.groups / UPDATE_WORK)
         limits = min(left, SLACK * plan.bytes * share + memory.NEGLIGIBLE), updates * share + TRIVIAL_UPDATES
         try:
-            attempt = Cholesky(plan.tolerance, blocks, caution, *limits).apply(context, problem, f)
+            attempt = Cholesky(plan.tolerance, parts, rescue_level, *limits).apply(context, problem, f)
         except TooLarge as large:
             size, updates = (LATE_GROWTH * part / share for part in large.args)
             known = replace(plan, entries=size / FILL_BYTES, updates=updates)
@@ -227,21 +228,21 @@ def factored(
             continue
         if not isinstance(attempt.operator, PreconditionedEngine):
             break
-        made = attempt.operator.measures
-        if not made.variance < UNSTABLE * problem.n and made.caution + 1 < len(RESCUES):
-            caution = made.caution + 1
+        made, variance = attempt.factor, attempt.operator.measures.variance
+        if not variance < UNSTABLE * problem.n and made.rescue_level + 1 < len(RESCUES):
+            rescue_level = made.rescue_level + 1
             continue
-        known = replace(plan, entries=made.entries, updates=made.updates, variance=made.variance)
+        known = replace(plan, entries=made.entries, updates=made.updates, variance=variance)
         if best is None or demand.probing_work(known) < least_work:
             best, least_work = _with_true_size(attempt, made), demand.probing_work(known)
         # A finer factor is less likely to need a rescue, and gains much from doing without.
-        plan, caution = demand.cheapest(known), 0
+        plan, rescue_level = demand.cheapest(known), 0
         if REFACTORING_GAIN * demand.work(plan) > least_work or not context.stop.has_time_to_factor():
             break
         yield demand.work(plan)
     if best is None:
         raise DoesNotFit(NO_ROOM)
-    del attempt
+    del attempt, made
     return cholesky.remade(context, best)
 
 

@@ -16,12 +16,12 @@ from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError
 from mpiprobe.estimators import start
 from mpiprobe.estimators.reductions import Reduction
+from mpiprobe.factors.incomplete.factor import Breakdown, IncompleteFactor
 from mpiprobe.functions import LOG
-from mpiprobe.incomplete.factor import Breakdown, Structure
 from mpiprobe.krylov.block import BlockEngine
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.options import FixedDistance
-from mpiprobe.parallel.collective import all_any
+from mpiprobe.parallel.collective import all_any, all_sum
 from mpiprobe.planning import ends, factoring
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.fixed_distance import NO_PRECONDITIONER, probe_once
@@ -36,22 +36,24 @@ from mpiprobe.runtime.context import Context
 DEFAULT_STEPS = 12  # after a factor, they leave far less error than sampling does
 ERROR_A_ROOT = 0.01  # the first factor is chosen as for an error of this times √n, which is a medium one
 
-# For each coloring in use, the row order and the structure of the factor that it was first used with.
-_kept: WeakKeyDictionary[Coloring, tuple[Array | None, Structure]] = WeakKeyDictionary()
+# For each coloring in use, the row order and the factor that it was first used with.
+_kept: WeakKeyDictionary[Coloring, tuple[Array | None, IncompleteFactor]] = WeakKeyDictionary()
 
 
 def _factored(context: Context, problem: Problem, coloring: Coloring) -> Problem:
     if not all_any(context.comm, coloring not in _kept):
-        problem.matrix.graph.order, structure = _kept[coloring]
+        problem.matrix.graph.order, kept = _kept[coloring]
         unit = Normalize().apply(context, problem, LOG)
+        is_same = (context.options.group_size or kept.comm.size) == kept.comm.size
         with suppress(Breakdown):
-            factored = cholesky.preconditioned(context, unit, LOG, structure.settings, structure)
-            return replace(factored, preconditioner="cholesky")
+            if is_same and all_sum(kept.comm, len(kept.order.matrix.data)) == unit.matrix.nonzeros:
+                factored = cholesky.preconditioned(context, unit, LOG, kept.settings, kept)
+                return replace(factored, preconditioner="cholesky")
         context.notes.add("the earlier factor's pattern did not serve, so the estimate jumps to a new one's")
     demand = factoring.demand_for(context, problem, ERROR_A_ROOT * math.sqrt(problem.n))
     guess = Forecast.typical(problem.n, problem.matrix.nonzeros)
     problem = finished(factoring.factored(context, problem, LOG, demand, guess))
-    _kept[coloring] = problem.matrix.graph.order, problem.factor.structure
+    _kept[coloring] = problem.matrix.graph.order, problem.factor
     return problem
 
 

@@ -1,20 +1,21 @@
 """The incomplete Cholesky factor as a transform. All calls are collective.
 
-With G from incomplete/factor.py and B = G A Gᵀ, log det A = log det B − 2 Σ log gᵢᵢ, and A⁻¹ = Gᵀ B⁻¹ G.
+With G from factors/incomplete/factor.py and B = G A Gᵀ, log det A = log det B − 2 Σ log gᵢᵢ, and A⁻¹ = Gᵀ B⁻¹
+G.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import LEAST_WEIGHT, SINGULAR, Spectrum
 from mpiprobe.errors import OutsideDomain
 from mpiprobe.estimators.start import pilot_groups, pilot_job
+from mpiprobe.factors.incomplete.factor import IncompleteFactor, Settings
 from mpiprobe.functions import EPSILON, Function
-from mpiprobe.incomplete.factor import Factor, Settings, Structure
 from mpiprobe.krylov.preconditioned import PlannedEngine, PreconditionedEngine, least_rayleigh_quotient
-from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.collective import all_max, all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.runs import Run
@@ -43,22 +44,19 @@ class Cholesky(Settings, Transform):
 
 
 def _made(
-    context: Context, planned: PlannedEngine, structure: Structure | None = None
+    context: Context, planned: PlannedEngine, kept: IncompleteFactor | None = None
 ) -> PreconditionedEngine:
     context.notes.progress("factoring")
     group = context.engines.group_for(planned, pilot_job(context, planned.matrix.n, products=False))
-    with context.clock.timing("distribute"):
-        engine = planned.factored(group, structure)
-    if not isinstance(context.goal, FixedDistance):
-        engine.factor.forget_structure()
-    return engine
+    with context.clock.timing("factor"):
+        return planned.factored(group, partial(context.notes.progress, "factoring"), kept or context.is_fixed)
 
 
 def preconditioned(
-    context: Context, problem: Problem, f: Function, settings: Settings, structure: Structure | None = None
+    context: Context, problem: Problem, f: Function, settings: Settings, kept: IncompleteFactor | None = None
 ) -> Problem:
-    """Make a factor, on the `structure` of an earlier one if that is given, and return the problem on B."""
-    engine = _made(context, PlannedEngine(problem.matrix, problem.operator, settings), structure)
+    """Make a factor, or make the `kept` one again, and return the problem on B."""
+    engine = _made(context, PlannedEngine(problem.matrix, problem.operator, settings), kept)
     problem = replace(problem, operator=engine, promised=None)
     problem = replace(problem, spectrum=context.comm.bcast(problem.known_spectrum()))
     if f.kind == "inverse":
@@ -81,12 +79,12 @@ def remade(context: Context, problem: Problem) -> Problem:
     return problem if engine.group is not None else replace(problem, operator=_made(context, engine))
 
 
-def _stretch(factor: Factor) -> Stretch:
+def _stretch(factor: IncompleteFactor) -> Stretch:
     """Run the power method on GᵀG. Its start has LEAST_WEIGHT or more in the top eigenvector."""
     x = factor.noise()
     norms = [all_norm(factor.comm, x.ravel())]
     for _ in range(POWER_STEPS):
-        x = factor.transposed_times(factor.times(x / norms[-1]))
+        x = factor.apply_transpose(factor.apply(x / norms[-1]))
         norms.append(all_norm(factor.comm, x.ravel()))
     most = math.exp((np.log(norms).sum() - math.log(LEAST_WEIGHT) / 2) / (2 * POWER_STEPS))
     growth = factor.measures.growth

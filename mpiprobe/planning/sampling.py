@@ -13,9 +13,9 @@ import numpy as np
 from mpiprobe.accuracy.spectrum import LANES
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.estimators.start import pilot_groups
+from mpiprobe.factors.incomplete import sampling
+from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES, Sampler
 from mpiprobe.functions import INV, LOG, Function
-from mpiprobe.incomplete import sampling
-from mpiprobe.incomplete.sampling import FEWEST_SAMPLES, Sampler
 from mpiprobe.krylov.block import PRODUCT_FACTOR
 from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel.collective import all_norm
@@ -168,7 +168,7 @@ class Inverse(Purpose):
         """Return the demand of sampling with the quality of the problem's factor, and that factor's size."""
         context, factor, spectrum = self.context, problem.factor, problem.spectrum
         assert spectrum is not None
-        fill = partial(np.copyto, src=factor.times(factor.noise()))
+        fill = partial(np.copyto, src=factor.apply(factor.noise()))
         run = next(
             pilot_groups(context, problem, False).recurrence.grow(fill, LANES, [spectrum.steps // 2 + 1])
         )
@@ -178,7 +178,7 @@ class Inverse(Purpose):
         made, tolerance = factor.measures, factor.settings.tolerance
         excess = max(spectrum.inner_high / spectrum.inner_low - 1, 0.0)
         known = Forecast(
-            problem.n, problem.matrix.nonzeros, tolerance, made.entries, made.updates, made.variance
+            problem.n, problem.matrix.nonzeros, tolerance, factor.entries, factor.updates, made.variance
         )
         demand = self._task.sampling(self._allowed)
         return replace(demand, tolerance=tolerance, excess=excess, missing=missing, scatter=scatter), known

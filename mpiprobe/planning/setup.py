@@ -9,8 +9,8 @@ import numpy as np
 from mpiprobe.accuracy.spectrum import MOST_STEPS
 from mpiprobe.errors import InputError, NotDefinite, OutsideDomain, Singular
 from mpiprobe.estimators.reductions import Reduction
+from mpiprobe.factors.incomplete.factor import Breakdown
 from mpiprobe.functions import INV, LOG, Function
-from mpiprobe.incomplete.factor import Breakdown
 from mpiprobe.krylov.choose import choose_engine
 from mpiprobe.krylov.shell import ShellEngine
 from mpiprobe.operators.null_vectors import null_space

@@ -5,7 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-PHASES = "load", "prepare", "color", "distribute", "probe", "assemble"  # reported, whichever method runs
+PHASES = (
+    "load",
+    "prepare",
+    "color",
+    "distribute",
+    "factor",
+    "probe",
+    "assemble",
+)  # reported, whichever method runs
 
 
 class Clock:

@@ -93,7 +93,10 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "steps": (Steps, _keys("most first tolerances relative offset growth drift")),
     "observed": (Observed, _keys("distance colors deviation")),
     "estimate": (Estimate, _keys("value sampling truncation rounding size deviation vector entry_errors")),
-    "summary": (ProbingSummary, _keys("distance coloring colors replicates steps preconditioner")),
+    "summary": (
+        ProbingSummary,
+        _keys("distance coloring colors replicates steps preconditioner factor_nonzeros"),
+    ),
 }
 OUTPUT_ARRAYS = ("vector", "entry_errors")
 ROW_ARRAYS = ("labels", "basis", *OUTPUT_ARRAYS)  # the keys whose arrays are split among the ranks

@@ -50,13 +50,13 @@ def main(fate: Fate, words: list[str]) -> int:
     from mpiprobe.cli import commands
     from mpiprobe.cli.main import main as command
     from mpiprobe.estimators.loop import ProbingPass
-    from mpiprobe.incomplete.factor import Factor
+    from mpiprobe.factors.incomplete.factor import IncompleteFactor
     from mpiprobe.io.checkpoint import CheckpointFolder
 
     if MPI.COMM_WORLD.rank == fate.rank:
         log = os.open(fate.log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
         places = (
-            (Factor, "__init__"),
+            (IncompleteFactor, "__init__"),
             (CheckpointFolder, "write"),
             (ProbingPass, "_work"),
             (commands, "execute"),

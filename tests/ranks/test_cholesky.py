@@ -16,8 +16,10 @@ from truth import WORLD, distribute, plan_of, whole
 
 import mpiprobe as mp
 from mpiprobe.estimators import columns
-from mpiprobe.incomplete import factor, layout
-from mpiprobe.incomplete.factor import Breakdown, Factor, Settings, TooLarge
+from mpiprobe.factors.incomplete import factor
+from mpiprobe.factors.incomplete.arrangement import Arrangement
+from mpiprobe.factors.incomplete.elimination import TooLarge
+from mpiprobe.factors.incomplete.factor import Breakdown, IncompleteFactor, Settings
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.parallel import ordering, petsc
 from mpiprobe.planning.preconditioning import Cholesky
@@ -51,12 +53,14 @@ def normalized(matrix):
 
 
 def factor_of(matrix, settings, bits=None):
-    return Factor(petsc.to_rows(distribute(matrix), WORLD), settings, bits)
+    return IncompleteFactor(
+        Arrangement(petsc.to_rows(distribute(matrix), WORLD), settings.parts), settings, bits=bits
+    )
 
 
 def dense_g(made):
     """G, with its rows and columns in the matrix's order."""
-    parts = WORLD.allgather((made.ids, made.times(np.eye(made.n)[made.ids])))
+    parts = WORLD.allgather((made.ids, made.apply(np.eye(made.n)[made.ids])))
     ids, rows = map(np.concatenate, zip(*parts, strict=True))
     return rows[np.argsort(ids)]
 
@@ -67,16 +71,16 @@ def assert_covers(result, truth, atol):
     assert abs(result.value - truth) <= 2 * result.error <= 2 * atol
 
 
-@pytest.mark.parametrize("blocks", [1, 2, 5])
-def test_the_offset_is_exact_however_rough_the_factor(blocks):
+@pytest.mark.parametrize("parts", [1, 2, 5])
+def test_the_offset_is_exact_however_rough_the_factor(parts):
     matrix = normalized(hard.build("matern3d(7)"))
-    made = factor_of(matrix, Settings(3e-2, blocks))
+    made = factor_of(matrix, Settings(3e-2, parts))
     g = dense_g(made)
     rest = np.linalg.slogdet(g @ matrix @ g.T)[1]
     assert abs(rest) > 0.1
     assert made.offset + rest == pytest.approx(logdet(matrix), abs=1e-9)
     x = np.random.default_rng(0).normal(size=(made.n, 3))
-    assert made.transposed_times(x[made.ids]) == pytest.approx((g.T @ x)[made.ids], abs=1e-10)
+    assert made.apply_transpose(x[made.ids]) == pytest.approx((g.T @ x)[made.ids], abs=1e-10)
 
 
 @pytest.mark.ranks(1)
@@ -88,7 +92,7 @@ def test_every_kernel_gives_the_whole_factor_if_nothing_is_dropped(monkeypatch, 
     matrix = normalized(hard.build("elastic(5)"))
     made = factor_of(matrix, Settings(1e-12), bits)
     g = dense_g(made)
-    assert made.structure.choices[0][:2] == (0, single)
+    assert (made.rescue_level, made.elimination.dtype == np.float32) == (0, single)
     assert g @ matrix @ g.T == pytest.approx(np.eye(made.n), abs=1e-5)
 
 
@@ -97,19 +101,19 @@ def test_a_factor_does_not_depend_on_the_ranks():
     matrix, settings = normalized(case("rough3d(11)")[0]), Settings(1e-3, 4)
     alone = WORLD.Split(WORLD.rank)
     A = distribute(matrix, alone)
-    expected = Factor(petsc.to_rows(A, alone), settings)
+    expected = IncompleteFactor(Arrangement(petsc.to_rows(A, alone), 4), settings)
+    expected = expected.offset, expected.fingerprint()
     A.destroy()
     alone.Free()
     made = factor_of(matrix, settings)
-    assert (made.offset, made.measures.fingerprint) == (expected.offset, expected.measures.fingerprint)
+    assert (made.offset, made.fingerprint()) == expected
 
 
 @pytest.mark.ranks(1)
-def test_overlap_hides_the_cuts(monkeypatch):
+def test_many_parts_keep_the_quality_of_one():
     matrix = normalized(hard.build("matern3d(20)"))
-    overlapping = factor_of(matrix, Settings(1e-3, 8)).measures.variance
-    monkeypatch.setattr(layout, "MOST_LAYERS", 0)
-    assert overlapping < 0.1 * factor_of(matrix, Settings(1e-3, 8)).measures.variance
+    one, many = (factor_of(matrix, Settings(1e-3, parts)) for parts in (1, 4))
+    assert many.measures.variance * many.entries < 3 * one.measures.variance * one.entries
 
 
 @pytest.mark.ranks(1, 2)
@@ -117,7 +121,7 @@ def test_a_breakdown_is_survived():
     matrix = normalized(hard.build("spacetime(12, 6, rho=0.999, reach=60)"))
     made = factor_of(matrix, Settings(3e-2, WORLD.size))
     g = dense_g(made)
-    assert made.measures.caution > 0
+    assert made.rescue_level > 0
     assert made.offset + np.linalg.slogdet(g @ matrix @ g.T)[1] == pytest.approx(logdet(matrix), abs=1e-4)
 
 
@@ -125,11 +129,11 @@ def test_a_breakdown_is_survived():
 def test_a_tiny_pivot_gets_double_precision():
     matrix = sp.block_diag([[[1, 1 - 1e-9], [1 - 1e-9, 1]]] * 20, "csr")
     made = factor_of(matrix, Settings(1e-3))
-    assert made.measures.caution == 0
+    assert made.rescue_level == 0
     assert made.offset == pytest.approx(20 * math.log(2e-9), abs=1e-4)
 
 
-def test_all_ranks_learn_that_a_block_failed():
+def test_all_ranks_learn_that_a_part_failed():
     matrix = normalized(case("poisson(11)")[0])
     with pytest.raises(TooLarge):
         factor_of(matrix, Settings(1e-4, WORLD.size, most_bytes=1e4))

@@ -11,12 +11,7 @@ from test_checkpoints import stop_when
 from truth import WORLD, distribute, plan_of, whole
 
 import mpiprobe as mp
-from mpiprobe.incomplete.factor import Factor, Settings
-from mpiprobe.incomplete.sampling import Sampler
-from mpiprobe.kernels.incomplete import SAMPLED_VECTORS, zero_block
-from mpiprobe.kernels.recurrence import vector_bits
-from mpiprobe.parallel.exchange import even_starts
-from mpiprobe.parallel.rows import Rows
+from mpiprobe.factors.incomplete.sampling import Sampler
 from mpiprobe.planning.preconditioning import Cholesky
 from mpiprobe.planning.sampling import Sample
 from mpiprobe.planning.transforms import Normalize
@@ -68,22 +63,6 @@ def test_samples_mend_a_coarse_factor():
     result = mp.diag(distribute(matrix), "inv", entry_rtol=0.2, method=plan)
     assert result.colors == 1
     assert np.mean(whole(result.vector).real / inverse.diagonal()) == pytest.approx(1, abs=0.03)
-
-
-@pytest.mark.ranks(1, 3)
-@pytest.mark.parametrize("precision", [np.float32, np.float64])
-@pytest.mark.parametrize("bits", vector_bits())
-def test_a_cheap_sample_is_a_solve_with_sparse_signs(precision, bits):
-    matrix = sp.eye(210) - 0.249 * lattice(15, 14)
-    first, end = even_starts(210, WORLD.size)[WORLD.rank :][:2]
-    factor = Factor(Rows.stacked(WORLD, matrix.tocsr()[first:end]), Settings(1e-2, WORLD.size), bits)
-    work = zero_block(factor.size, SAMPLED_VECTORS * precision().itemsize // 8).view(precision)
-    factor.spread_signs(work, 7)
-    transposed = np.vstack(WORLD.allgather(factor.transposed_times(np.eye(210)[factor.ids])))
-    signs = np.linalg.solve(transposed, np.vstack(WORLD.allgather(work[factor.slices[0][0]])))
-    assert signs == pytest.approx(signs.round(), abs=200 * np.finfo(precision).eps)
-    assert np.all(abs(signs.round()).reshape(210, 3, -1).sum(axis=2) == 1)
-    assert abs(signs.sum()) < 100
 
 
 @pytest.mark.ranks(1)

@@ -21,11 +21,13 @@ from numpy.polynomial import Chebyshev, chebyshev
 from mpiprobe import randomness
 from mpiprobe.accuracy.errorbar import MOST_SKEWNESS
 from mpiprobe.aliases import Array
-from mpiprobe.incomplete.factor import LANES, Factor
-from mpiprobe.kernels.incomplete import SAMPLED_VECTORS, recur, zero_block
+from mpiprobe.factors.incomplete.factor import LANES, IncompleteFactor
+from mpiprobe.kernels.blocks import combine
+from mpiprobe.kernels.incomplete import zero_block
 from mpiprobe.kernels.recurrence import blend
 from mpiprobe.parallel.collective import all_sum
 
+SAMPLED_VECTORS = 48
 TANGENT = 0.1  # η: c² touches λ − 1 at 1 + η, and is small where most eigenvalues of B are
 LARGEST_BIAS = 0.006  # from 0.007 on, a² + b² would have to be negative somewhere
 # A cheap sample splits the rows among 16 vectors, so that neighbors add no noise. Three for each dear sample
@@ -121,7 +123,7 @@ class Samples:
     def __init__(
         self,
         sampler: Sampler,
-        factor: Factor,
+        factor: IncompleteFactor,
         seed: int,
         project: Callable[[Array], None] | None,
         combine: Callable[[Array], Array] | None,
@@ -132,29 +134,24 @@ class Samples:
     def _chebyshev(self, start: Array, low: float) -> Iterator[tuple[Array, Array]]:
         """Tₖ(B) times a block, and Gᵀ times that as a work array, for the interval from `low` up."""
         factor, width = self.factor, start.shape[1]
-        x, y = (zero_block(len(factor.ids), width) for _ in range(2))
-        u, v = (zero_block(factor.size, width) for _ in range(2))
-        x[:] = start
-        del start
-        for slots, own in factor.slices:
-            u[slots] = x[own]
+        x, y, u, v = factor.slotted(start), *(factor.block(width) for _ in range(3))
         middle, radius = (self.sampler.high + low) / 2, (self.sampler.high - low) / 2
         for k in range(self.sampler.degree + 1):
             if k:
                 factor.multiply(u, v)
-                factor.collect(v)
+                factor.forward(v)
                 factors = np.outer([min(k, 2) / radius, -min(k, 2) * middle / radius, -1.0], np.ones(width))
-                for slots, own in factor.slices:
-                    recur(y[own], factors, v[slots], x[own], u[slots])
+                combine(y, [v, x, y], factors, factor.order.count, factor.bits)
                 x, y = y, x
-            factor.spread(u)
+            factor.backward(x, u)
             yield x, u
 
     @cached_property
     def _modes(self) -> Array:
         """Orthonormal vectors near the lowest eigenvectors of B, which the factor misses most."""
         cut = min(FILTERED * self.sampler.low, 1.0)
-        *_, (x, _) = self._chebyshev(self.factor.times(self.factor.noise()), cut)
+        *_, (x, _) = self._chebyshev(self.factor.apply(self.factor.noise()), cut)
+        x = self.factor.unslotted(x, LANES)
         squares, directions = self.factor.comm.bcast(np.linalg.eigh(all_sum(self.factor.comm, x.T @ x)))
         kept = squares > FAINTEST * squares[-1]
         return x @ (directions[:, kept] / np.sqrt(squares[kept]))
@@ -174,8 +171,7 @@ class Samples:
         return z
 
     def _own_rows(self, work: Array) -> Array:
-        parts = [work[slots] for slots, _ in self.factor.slices]
-        rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        rows = self.factor.unslotted(work, work.shape[1])
         if self._project is not None:
             self._project(rows)
         return rows if self._combine is None else self._combine(rows)
@@ -199,7 +195,13 @@ class Samples:
         samples, precision = self._dear(batch), np.dtype(np.float32 if self.sampler.single else float)
         work = zero_block(self.factor.size, SAMPLED_VECTORS * precision.itemsize // 8).view(precision)
         for k, number in enumerate(batch):
-            self.factor.spread_signs(work, randomness.stream(self._seed, randomness.SIGNS, number, 0))
+            key, ids = randomness.stream(self._seed, randomness.SIGNS, number, 0), self.factor.order.slot_ids
+            slots, work[:] = np.flatnonzero(ids >= 0), 0.0
+            for group in range(CHEAP_SAMPLES):
+                work[slots, 16 * group + (slots + group * (slots // 16)) % 16] = randomness.signs(
+                    key, 3 * ids[slots] + group
+                )
+            self.factor.backward(work, work)
             rows = self._own_rows(work)
             samples[:, k] += np.einsum("ij,ij->i", rows, rows) / CHEAP_SAMPLES
         return samples

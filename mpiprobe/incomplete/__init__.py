@@ -1,1 +1,0 @@
-"""A distributed incomplete Cholesky factor: its blocks, their order, the factor, and its forecast."""
