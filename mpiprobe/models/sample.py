@@ -19,7 +19,7 @@ from mpiprobe.kept.exact import Exact
 from mpiprobe.kept.intake import Intake, given_rows
 from mpiprobe.krylov.stopping import Outcome, Steps
 from mpiprobe.planning import ends, factoring
-from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
+from mpiprobe.planning.costs import TRIVIAL_WORK, WORK_PER_SECOND, Costs
 from mpiprobe.planning.exact_costs import Analysis
 from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.runs import Run, finished
@@ -29,6 +29,7 @@ from mpiprobe.runtime.context import Context
 
 Draw = tuple[Problem, Array, Outcome]  # the problem has the scaling that the block still lacks
 DRAW_VECTORS = 20  # a draw takes about as long as so many probing vectors in a wide block
+PLAIN_DRAW_VECTORS = 7  # the same, without a factor
 
 
 def _inverse_root(context: Context, problem: Problem) -> tuple[Array, Outcome]:
@@ -49,7 +50,9 @@ def _plain(context: Context, problem: Problem, most_steps: int) -> Run[Draw | No
     if (spectrum := problem.spectrum) is not None:
         condition = spectrum.high / spectrum.low if spectrum.low > 0 else math.inf
         steps = math.sqrt(condition) * math.log(2 / context.accuracy.rtol) / 2  # as for conjugate gradients
-        yield DRAW_VECTORS * Costs(problem.operator, True).vector(min(steps, columns.MOST_STEPS, problem.n))
+        yield PLAIN_DRAW_VECTORS * Costs(problem.operator, True).vector(
+            min(steps, columns.MOST_STEPS, problem.n)
+        )
         if most_steps < MOST_STEPS and spectrum.is_open([INVSQRT]):
             return None
     return problem, *_inverse_root(context, problem)
@@ -67,19 +70,27 @@ def _exact(context: Context, problem: Problem, analysis: Analysis) -> Draw:
 
 
 def _fastest(context: Context, problem: Problem) -> Draw | None:
-    """A plain draw, unless that is forecast to take a noticeable time, and an exact factor less."""
-    analysis: Analysis | None = Analysis(context, problem.matrix)
+    """A plain draw, unless that fails or is forecast to take over a second, and an exact factor is faster."""
+    analysis, has_failed, work = Analysis(context, problem.matrix), False, 0.0
+
+    def exact_if_faster(least_work: float) -> Draw | None:
+        nonlocal has_failed
+        limit = work / context.comm.size
+        if not has_failed and work > least_work and analysis.work(limit) < limit:
+            with suppress(OutsideDomain, DoesNotFit):  # the plain way has the better words for a refusal
+                return _exact(context, problem, analysis)
+            has_failed = True
+        return None
+
     with closing(_plain(context, problem, columns.MOST_STEPS)) as run:
         while True:
             try:
                 work = context.comm.bcast(next(run))
             except StopIteration as end:
-                return end.value
-            limit = work / context.comm.size
-            if analysis is not None and work > TRIVIAL_WORK and analysis.work(limit) < limit:
-                with suppress(OutsideDomain, DoesNotFit):  # the plain way has the better words for a refusal
-                    return _exact(context, problem, analysis)
-                analysis = None
+                is_done = end.value is not None and not end.value[2].short.any()
+                return end.value if is_done else exact_if_faster(TRIVIAL_WORK) or end.value
+            if draw := exact_if_faster(WORK_PER_SECOND):
+                return draw
 
 
 def _factored(context: Context, problem: Problem) -> Draw:
