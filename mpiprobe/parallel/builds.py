@@ -7,6 +7,7 @@ indices. A SLEPc crashes on any PETSc but the one that it was compiled for.
 import os
 import sys
 from importlib import invalidate_caches
+from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -82,13 +83,24 @@ def can_swap() -> bool:
     return _complex_twin() is not None
 
 
+def _has_own_mpi() -> bool:
+    """Debian's PETSc would crash beside an MPI that pip or conda has put into the environment."""
+    return sys.prefix != "/usr" and any(Path(sys.prefix).glob("lib/libmpi*.so*"))
+
+
+def _fits_python(build: Build) -> bool:
+    """Return False if the bindings were compiled for another version of Python."""
+    compiled = [path.name for path in build.folder("petsc").glob("petsc4py/lib/**/PETSc.*.so")]
+    return not compiled or any(f"PETSc{suffix}" in compiled for suffix in EXTENSION_SUFFIXES)
+
+
 def select(complex_scalars: bool = False) -> None:
     """Put a build on the path if there is none, or swap Debian's for its complex one while that can be.
 
     Debian's PETSc gets its own SLEPc, whichever the path had.
     """
-    if _origin("petsc") is None:
-        sys.path += [folder for build in installed()[:1] for folder in build.folders]
+    if _origin("petsc") is None and not _has_own_mpi():
+        sys.path += [folder for build in filter(_fits_python, installed()[:1]) for folder in build.folders]
     if complex_scalars and not {"petsc4py", "slepc4py"} & set(sys.modules) and (twin := _complex_twin()):
         sys.path[:0] = twin.folders
     build = _in_use("petsc")

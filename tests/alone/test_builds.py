@@ -64,3 +64,17 @@ def test_the_complex_build_has_the_same_indices(select, real, twin):
 
 def test_the_slepc_of_another_build_is_refused(select):
     assert "built for another PETSc" in select([WIDE], [NARROW], [(WIDE, "petsc"), (NARROW, "slepc")])[2]
+
+
+@pytest.mark.parametrize("obstacle", ["env/lib/libmpi.so.12", "petsc4py/lib/PETSc.cpython-27-other.so"])
+def test_an_environment_that_cannot_load_the_build_goes_without(select, tmp_path, monkeypatch, obstacle):
+    assert select([NARROW], [NARROW]) == (NARROW, NARROW, None)
+    (path := NARROW.folder("petsc") / obstacle).parent.mkdir(parents=True)
+    path.touch()
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "prefix", str(NARROW.folder("petsc") / "env"))
+        patch.setattr(sys, "path", [])
+        for name in ("petsc4py", "slepc4py"):
+            patch.delitem(sys.modules, name, raising=False)
+        builds.select()
+        assert not builds.has_bindings()
