@@ -10,8 +10,8 @@ WITHOUT_PETSC = (
     "MUMPS, and in Python load, sample, Mat and Vec; docs/install.md says how to get them."
 )
 WITHOUT_CHOLMOD = (
-    "CHOLMOD would make exact results faster for large matrices, above all in three dimensions; it is in\n"
-    "Debian's libsuitesparse-dev and in conda-forge's suitesparse."
+    "CHOLMOD would make exact results about three times as fast in three dimensions, where it has better\n"
+    "orders, and add them for complex matrices. It is in Debian's libsuitesparse-dev and conda's suitesparse."
 )
 
 

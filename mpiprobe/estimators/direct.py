@@ -73,7 +73,8 @@ class SparseDirect:
         if reduction.functions[0].kind == "log" and not reduction.products:
             return True
         invertible = (
-            cholesky.has_supernodes(matrix.hermitian) and all_min(matrix.comm, matrix.diagonal.real) > 0
+            cholesky.has_supernodes(matrix.hermitian, matrix.rows.is_complex)
+            and all_min(matrix.comm, matrix.diagonal.real) > 0
         )
         return reduction.functions[0].kind == "inverse" and invertible
 
@@ -92,7 +93,10 @@ class SparseDirect:
 
     def _any_determinant(self, matrix: Matrix) -> Factors:
         node, everyone = self.forecaster.node, self.context.comm.size
-        if cholesky.has_supernodes(matrix.hermitian) and not pivoting.has_mumps_options():
+        if (
+            cholesky.has_supernodes(matrix.hermitian, matrix.rows.is_complex)
+            and not pivoting.has_mumps_options()
+        ):
             if isinstance(found := self._factored(), Factors):
                 return found
             if found is None and node.ranks == everyone:  # or else MUMPS has the memory of all nodes

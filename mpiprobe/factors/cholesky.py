@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +26,7 @@ from mpiprobe.factors.rounding import (
     equilibrated,
     measured,
 )
+from mpiprobe.factors.supernodal import Supernodal
 from mpiprobe.parallel.rows import Rows, entry_rows
 from mpiprobe.planning.costs import WORK_PER_SECOND
 
@@ -42,6 +43,9 @@ SUPERNODE_PADDING = 1.4  # a supernode stores some zeros, and the square around 
 SUPERLU_BYTES = 80  # for each entry of L: U, the indices, room to grow, and SciPy's copies
 SUPERLU_MOST_FILL = 2e8  # its indices have 32 bits
 THIN_FLOPS = 40  # for each entry of L; with fewer, supernodes only cost time, by CHOLMOD's own rule
+# The square of a band's width over the nonzeros. Meshes stay below this. Above it, SuperLU's minimum degree
+# can take longer than probing, and so waits until a factorization has a chance.
+WIDE_FRONT = 100
 TIMED_ORDER = 1000
 NORM_SAMPLES, NORM_SAFETY = 4, 4
 # Power steps on the factor's error. On smoothers and meshes they found 0.7 to 15 times an entry's worst.
@@ -104,8 +108,9 @@ def _envelope_counts(pattern: Csr, order: Array) -> Array:
     return np.cumsum(np.bincount(first, minlength=n)) - np.arange(n)
 
 
-def has_supernodes(hermitian: bool) -> bool:
-    return hermitian and cholmod.library() is not None
+def has_supernodes(hermitian: bool, is_complex: bool) -> bool:
+    """Our own kernel takes only real matrices."""
+    return hermitian and (not is_complex or cholmod.library() is not None)
 
 
 def slowness() -> float:
@@ -127,16 +132,25 @@ class Cholesky:
     def __init__(self, pattern: Csr, hermitian: bool, order: Array | None = None) -> None:
         self.pattern, self.hermitian = pattern, hermitian
         self.size, self.may_dissect = Size(pattern.shape[0], pattern.nnz), cholmod.library() is not None
-        self.library = "cholmod" if has_supernodes(hermitian) else "superlu"
+        self.library = "superlu"
+        if has_supernodes(hermitian, pattern.dtype.kind == "c"):
+            self.library = "cholmod" if self.may_dissect else "supernodal"
         self._diagonal = np.flatnonzero(pattern.indices == entry_rows(pattern))
         self._is_counted = self.may_dissect  # whether CHOLMOD's last column counts were of `order`
         if self.may_dissect:
-            self._cholmod = cholmod.Cholmod(pattern)
-            self.order = self._cholmod.minimum_degree() if order is None else order
-            self.forecast = self._forecast(self._cholmod.column_counts(self.order))
-        else:
-            self.order = reverse_cuthill_mckee(pattern, symmetric_mode=True) if order is None else order
-            self.forecast = self._forecast(_envelope_counts(pattern, self.order))
+            self._solver: Any = cholmod.Cholmod(pattern)
+            self.order = self._solver.minimum_degree() if order is None else order
+            self.forecast = self._forecast(self._solver.column_counts(self.order))
+            return
+        self.order = reverse_cuthill_mckee(pattern, symmetric_mode=True) if order is None else order
+        counts = _envelope_counts(pattern, self.order)
+        if self.library == "supernodal":
+            self._solver = Supernodal(pattern)
+            self.may_dissect = order is None and float(counts.max()) ** 2 > WIDE_FRONT * pattern.nnz
+            if order is None and not self.may_dissect:
+                self.order = self._solver.minimum_degree()
+            counts = self._solver.column_counts(self.order)
+        self.forecast = self._forecast(counts)
 
     def _forecast(self, counts: Array) -> Forecast:
         """A column of c entries takes c² flops, and the largest update is at most c × c."""
@@ -147,18 +161,26 @@ class Cholesky:
             needed = SUPERLU_BYTES * parts * fill if fill <= SUPERLU_MOST_FILL else math.inf
             return Forecast(fill, needed, 2 * serial + SUPERLU_SLOWER * FLOP_WORK * flops, 0.0)
         needed = 8 * parts * (SUPERNODE_PADDING * fill + counts.max() ** 2)
+        if self.library == "supernodal":  # SciPy's BLAS is not lent the other ranks' cores
+            return Forecast(fill, needed + self.size.times(ANALYSIS_BYTES), serial + FLOP_WORK * flops, 0.0)
         return Forecast(fill, needed + self.size.times(ANALYSIS_BYTES), serial, FLOP_WORK * flops)
 
     def dissect(self) -> None:
-        """Take the order of nested dissection if it is better."""
+        """Take the order of nested dissection if it is better; or without CHOLMOD, a dear minimum degree."""
+        if not self.may_dissect:
+            return
         self.may_dissect = False
+        if self.library == "supernodal":
+            self.order = self._solver.minimum_degree()
+            self.forecast = self._forecast(self._solver.column_counts(self.order))
+            return
         # A dense row joins all parts of the graph, so it is set aside and comes last.
         dense = np.diff(self.pattern.indptr) > DENSE_ROW * math.sqrt(self.size.n)
         kept = np.flatnonzero(~dense)
-        rest = cholmod.Cholmod(self.pattern[kept][:, kept]) if dense.any() else self._cholmod
+        rest = cholmod.Cholmod(self.pattern[kept][:, kept]) if dense.any() else self._solver
         if len(kept) and (order := rest.nested_dissection()) is not None:
             order = np.concatenate([kept[order], np.flatnonzero(dense)])
-            forecast = self._forecast(self._cholmod.column_counts(order))
+            forecast = self._forecast(self._solver.column_counts(order))
             self._is_counted = forecast.work(1) < self.forecast.work(1)
             if self._is_counted:
                 self.order, self.forecast = order, forecast
@@ -167,16 +189,16 @@ class Cholesky:
         """Before the first `factor`. Returns the bytes needed, which CHOLMOD by now knows exactly."""
         forecast = self.forecast
         is_thin = forecast.dense_work <= THIN_FLOPS * FLOP_WORK * forecast.fill
-        if self.library == "superlu" or (is_thin and self._is_counted and not inverts):
+        if self.library != "cholmod" or (is_thin and self._is_counted and not inverts):
             return forecast.bytes
-        numbers = self._cholmod.analyze(self.order)
+        numbers = self._solver.analyze(self.order)
         return self.pattern.dtype.itemsize * numbers + self.size.times(ANALYSIS_BYTES)
 
     def _pivots(self, matrix: Csr) -> tuple[Array, Solve] | None:
         """None unless all are positive."""
-        if self.library == "cholmod":
-            definite = self._cholmod.factor(matrix.data)
-            return (self._cholmod.diagonal() ** 2, self._cholmod.solve) if definite else None
+        if self.library != "superlu":
+            definite = self._solver.factor(matrix.data)
+            return (self._solver.diagonal() ** 2, self._solver.solve) if definite else None
         order, places = self.order, np.argsort(self.order)
         try:
             lu = splu(matrix[order][:, order].tocsc(), "NATURAL", 0, options={"SymmetricMode": True})
@@ -202,7 +224,7 @@ class Cholesky:
     def solve(self, block: Array) -> Array:
         """A⁻¹ times columns, after `factor` and before `invert`."""
         scaling = self._scaling[:, None]
-        return scaling * self._cholmod.solve((scaling * block).astype(self.pattern.dtype))
+        return scaling * self._solver.solve((scaling * block).astype(self.pattern.dtype))
 
     def with_inverse_errors(self, factors: Factors, entry_error: float) -> Factors:
         """Measure the error of the inverse, after `factor` and before `invert`, on the pattern's own values.
@@ -213,14 +235,14 @@ class Cholesky:
         be off by the relative `entry_error`, which no residual shows.
         """
         scaling = self._scaling[:, None]
-        x = self._cholmod.colored(np.random.default_rng(0).standard_normal((self.size.n, ERROR_SAMPLES)))
+        x = self._solver.colored(np.random.default_rng(0).standard_normal((self.size.n, ERROR_SAMPLES)))
         weights, norms = (scaling / scaling.max()) ** 2, []
         for step in range(ERROR_STEPS + 1):
             product = scaling * (self.pattern @ (scaling * x))
             norms.append(np.sqrt(np.abs(np.sum(x.conj() * product, axis=0))))
             if step == ERROR_STEPS:
                 break
-            error = x - self._cholmod.solve(product)
+            error = x - self._solver.solve(product)
             if step == 0:
                 of_trace = np.abs(np.sum(weights * x.conj() * error, 0) / np.sum(weights * np.abs(x) ** 2, 0))
             x = error
@@ -234,15 +256,15 @@ class Cholesky:
         """‖L⁻¹·C·L⁻*‖ in the Frobenius norm, from the columns x = L⁻*z of white noise z."""
         y = self._scaling[:, None] * (change @ (self._scaling[:, None] * x))
         parts = np.hstack([y.real, y.imag]) if y.dtype.kind == "c" and x.dtype.kind != "c" else y
-        return math.sqrt(abs(np.vdot(parts, self._cholmod.solve(parts))) / x.shape[1])
+        return math.sqrt(abs(np.vdot(parts, self._solver.solve(parts))) / x.shape[1])
 
     def inverse_forms(self, block: Array) -> Array:
         """x*A⁻¹x for each column x, after `factor` and before `invert`."""
-        return np.linalg.norm(self._cholmod.whitened(self._scaling[:, None] * block), axis=0) ** 2
+        return np.linalg.norm(self._solver.whitened(self._scaling[:, None] * block), axis=0) ** 2
 
     def inverse_at(self, row: Array, column: Array) -> Array:
         """After `invert`, these entries of A⁻¹, which must be on the pattern."""
-        return self._cholmod.inverse_at(row, column) * self._scaling[row] * self._scaling[column]
+        return self._solver.inverse_at(row, column) * self._scaling[row] * self._scaling[column]
 
     def invert(self, factors: Factors, changes: Sequence[Csr] = ()) -> Inverse:
         """After `factor`, whose factor it uses up. The `changes` must be on the pattern.
@@ -255,9 +277,9 @@ class Cholesky:
         n, ids = self.size.n, np.arange(self.size.n)
         relative, nuclear = factors.inverse_error, []
         if changes:
-            x = self._cholmod.colored(np.random.default_rng(0).standard_normal((n, NORM_SAMPLES)))
+            x = self._solver.colored(np.random.default_rng(0).standard_normal((n, NORM_SAMPLES)))
             nuclear = [NORM_SAFETY * math.sqrt(n) * self._congruent_norm(change, x) for change in changes]
-        self._cholmod.invert()
+        self._solver.invert()
         diagonal = self.inverse_at(ids, ids).real
         traces, errors, sizes = [], [], []
         for change, norm in zip(changes, nuclear, strict=True):

@@ -111,7 +111,10 @@ class FactoredCurve(_SparseCurve):
     """Each t takes a factorization, and all share one analysis. `matrix` stores its whole diagonal."""
 
     order: Array
-    library = "cholmod"
+
+    @property
+    def library(self) -> str:  # type: ignore[override]
+        return "supernodal" if cholmod.library() is None else "cholmod"
 
     @cached_property
     def _cholesky(self) -> Cholesky:
@@ -236,7 +239,7 @@ def direct_curves(
         return [sparse] if dominant else []
     forecast = DenseForecast(matrix, whole=False)
     dense = DirectMethod(forecast, partial(_by_eigenvalues, context, form, matrix, forecast), ranks)
-    if not has_supernodes(True):
+    if not has_supernodes(True, problem.matrix.rows.is_complex):
         return [] if badly_scaled else [dense]
     if badly_scaled:
         return [sparse]

@@ -13,7 +13,6 @@ from mpiprobe.errors import DoesNotFit, OutsideDomain
 from mpiprobe.estimators import columns
 from mpiprobe.estimators.start import pilot_groups
 from mpiprobe.estimators.vectors import Probes
-from mpiprobe.factors.cholesky import has_supernodes
 from mpiprobe.functions import INV, INVSQRT
 from mpiprobe.kept.exact import Exact
 from mpiprobe.kept.intake import Intake, given_rows
@@ -60,7 +59,7 @@ def _plain(context: Context, problem: Problem, most_steps: int) -> Run[Draw | No
 
 def _exact(context: Context, problem: Problem, analysis: Analysis) -> Draw:
     """L⁻ᵀz, for the Cholesky factor L."""
-    order = analysis.cholesky.order if context.comm.rank == 0 and has_supernodes(True) else None
+    order = analysis.cholesky.order if context.comm.rank == 0 else None
     analysis.release()
     matrix = given_rows(problem.matrix.rows, "the matrix")
     intake = Intake.of(context.comm, matrix.structure)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from mpiprobe.aliases import Csr
 from mpiprobe.errors import Declined
-from mpiprobe.factors import cholesky
+from mpiprobe.factors import cholesky, cholmod
 from mpiprobe.factors.cholesky import Cholesky, Forecast, Size
 from mpiprobe.factors.node import Node, usable
 from mpiprobe.operators.stored import Matrix
@@ -137,7 +137,7 @@ class Analysis:
         size = self._size
         price = size.times(cholesky.DISSECTION_WORK)
         is_dear = size.times(cholesky.MINIMUM_DEGREE_WORK) > TRIVIAL_WORK and price > SMALL_SHARE * limit
-        if self._guessed is None and is_dear and cholesky.has_supernodes(True):
+        if self._guessed is None and is_dear and cholesky.has_supernodes(True, self.matrix.rows.is_complex):
             with self.context.clock.timing("analyze"):
                 near = extrapolation.ball(self.matrix.graph)
                 work = self.repeats * self.node.share(lambda: extrapolation.work(near, size.n, self._threads))
@@ -163,7 +163,7 @@ class Analysis:
             work = self.repeats * self.forecast.work(self._threads)
             work += self._solves * (SOLVE_ROW_WORK * size.n + SOLVE_FILL_WORK * self.forecast.fill)
             hurried = work > max(UNHURRIED * affordable(self.context), TRIVIAL_WORK)
-            if hurried and not self._slowness and cholesky.has_supernodes(True):
+            if hurried and not self._slowness and cholmod.library() is not None:
                 self._slowness = self.node.share(cholesky.slowness)
         self.outlook = Outlook(work * max(self._slowness, 1), self.forecast.bytes + self._lookup_bytes, room)
         return self.outlook.work if self.outlook.fits else math.inf

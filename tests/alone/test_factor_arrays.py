@@ -17,8 +17,7 @@ from scipy.sparse.linalg import cg
 from truth import random_matrix
 
 import mpiprobe as mp
-from mpiprobe.factors import cholmod
-from mpiprobe.kept import whole
+from mpiprobe.factors import cholmod, supernodal
 
 A = matern(0.5, 6, 5)
 LOGDET, COVARIANCE = gaussian(A)
@@ -55,7 +54,7 @@ def test_the_gradient_has_the_form_of_the_matrix(form):
 def test_the_exact_factor_on_many_graphs(has_cholmod, monkeypatch):
     if not has_cholmod:
         monkeypatch.setattr(cholmod, "library", lambda: None)
-    monkeypatch.setattr(whole, "_routines", whole._routines.__wrapped__)
+    monkeypatch.setattr(supernodal, "_routines", supernodal._routines.__wrapped__)
     rng = np.random.default_rng(3)
     star = sp.coo_matrix((np.ones(299), (np.zeros(299, int), np.arange(1, 300))), (300, 300))
     wide = sp.random(700, 700, 0.05, random_state=0)

@@ -86,9 +86,9 @@ def test_a_checkpoint_means_probing(folder):
     assert mp.logdet(mp.load("laplace:shape=30,shift=1"), checkpoint=folder / "run").method == "probing"
 
 
-@pytest.mark.parametrize("library", ["cholmod", "superlu"])
+@pytest.mark.parametrize("library", ["cholmod", "supernodal"])
 def test_a_matrix_without_a_logarithm_is_refused_by_name(library, request):
-    if library == "superlu":
+    if library == "supernodal":
         request.getfixturevalue("no_cholmod")
     matrix, values = hard.poisson(7), np.sort(laplace_eigenvalues(7, 7, 7))
     for shift, name in ((-values[0], "singular"), (-values[0] - 1e-6, "indefinite"), (-1.0, "indefinite")):
@@ -117,16 +117,18 @@ def test_the_advice_below_the_rounding_error_works():
 
 
 @pytest.mark.ranks(1, 3)
-def test_without_cholmod_superlu_factors(no_cholmod):
-    result = mp.logdet(distribute(hard.shuffled(hard.poisson(8))))
-    assert result.engine == "superlu"
+def test_without_cholmod_our_kernel_factors(no_cholmod):
+    matrix = hard.shuffled(hard.poisson(8))
+    result, variances = mp.logdet(distribute(matrix)), mp.diag(distribute(matrix), "inv", method="direct")
+    assert result.engine == variances.engine == "supernodal"
+    assert np.allclose(variances.to_numpy(), np.linalg.inv(matrix.toarray()).diagonal(), rtol=1e-12)
     assert abs(result.value - np.log(laplace_eigenvalues(8, 8, 8)).sum()) <= result.error < 1e-9
 
 
 def test_the_envelope_bounds_the_fill(no_cholmod):
     matrix = hard.shuffled(hard.cloud3d(200)).tocsr()
     matrix.sort_indices()
-    analysis = cholesky.Cholesky(matrix, True)
+    analysis = cholesky.Cholesky(matrix, False)
     fill = np.count_nonzero(la.cholesky(matrix[analysis.order][:, analysis.order].toarray()))
     assert fill <= analysis.forecast.fill <= 1.5 * fill
 
