@@ -132,7 +132,7 @@ class _Pass:
 def _piloted(controller: Controller) -> _Pass:
     """Return what follows from the run's own first pass, for a run that would try no other coloring."""
     now, move = controller.piloted()
-    tolerance = float(controller.tolerance[controller.binding])
+    tolerance = float(controller.passes.tolerance[controller.passes.binding])
     if move is None:
         return _Pass(0, "none", now.colors, now.replicates, round(now.steps), math.inf, now.error * tolerance)
     colors, steps = round(move.colors), math.ceil(move.steps)
@@ -181,7 +181,7 @@ def _to_accuracy(reduction: Reduction, problem: Problem, known: AprioriBound) ->
     """Return the passes that could reach the accuracy on a problem that is set up, and the tolerance."""
     context, goal = reduction.context, reduction.context.accuracy
     if not isinstance(reduction, Pattern) and (controller := Controller(reduction, problem)).keeps_one_color:
-        return [_piloted(controller)], float(controller.tolerance[controller.binding])
+        return [_piloted(controller)], float(controller.passes.tolerance[controller.passes.binding])
     most, accuracy = max(PILOT_STEPS, 2 * problem.operator.steps_seen), min(goal.rtol or 1e-6, 1e-3)
     seen = columns.profile(context, problem, reduction.functions[0], MEASURED_COLUMNS, accuracy, most)
     value = seen.norm if reduction.products else problem.offset + seen.trace
