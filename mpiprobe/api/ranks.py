@@ -4,6 +4,7 @@ The two sides talk through files in a private folder. The job's standard input s
 lives, so that the job can end with it.
 """
 
+from mpiprobe.operators import shell
 import fcntl
 import functools
 import inspect
@@ -76,7 +77,8 @@ def on_local_ranks(function: Callable[P, T]) -> Callable[P, T]:
             return function(*positional, **keywords)
         ranks = require_integer("number of ranks", asked, 1)
         arguments = signature.bind(*positional, **keywords).arguments
-        if petsc.comm_of(next(iter(arguments.values()))).size == ranks:
+        matrix = next(iter(arguments.values()))
+        if (shell.comm_of if shell.is_operator(matrix) else petsc.comm_of)(matrix).size == ranks:
             return function(*positional, **keywords)
         return _call(function.__name__, dict(arguments), ranks)
 

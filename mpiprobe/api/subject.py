@@ -97,4 +97,6 @@ def subject_of(source: Any, near: Any, goal: Goal, options: Options, control: Co
                     f"the operator has {shell.n} row(s), and needs one for each of {owner.size} ranks"
                 )
             engine = ShellEngine.of(shell, near_matrix(near, shell, shift))
+        if near is not None:
+            context.notes.add("the matrix is an operator, and the nonzeros are those of near")
         yield Subject(context, engine.matrix, shell, engine)

@@ -52,7 +52,7 @@ def assert_covers(result, truth):
 @alone
 @pytest.mark.parametrize("f", ["log", "inv", "sqrt", "exp"])
 def test_without_near_there_is_one_color_and_no_factor(f):
-    result = mp.trace(aslinearoperator(GRID), f, rtol=0.02)
+    result = mp.trace(aslinearoperator(GRID), f, rtol=0.02, ranks=1)
     assert (result.colors, result.preconditioner, result.nonzeros) == (1, "none", 0)
     assert_covers(result, SCALARS[f](np.linalg.eigvalsh(GRID.toarray())).sum())
 
