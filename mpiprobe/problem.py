@@ -68,18 +68,18 @@ class Problem:
 
     @property
     def matrix(self) -> Matrix:
-        """The matrix that the operator is, or is built on."""
+        """Return the matrix that the operator is, or is built on."""
         return self.operator.matrix
 
     @property
     def is_shell(self) -> bool:
-        """Whether A is known only by its products. `matrix` is then only near it."""
+        """Return whether A is known only by its products. `matrix` is then only near it."""
         engine = self.operator.inner if isinstance(self.operator, PlannedEngine) else self.operator
         return isinstance(engine, ShellEngine)
 
     @property
     def factor(self) -> IncompleteFactor:
-        """The incomplete factor G of this rank's group, for a problem that has one."""
+        """Return the incomplete factor G of this rank's group, for a problem that has one."""
         assert isinstance(self.operator, PreconditionedEngine)
         return self.operator.factor
 

@@ -36,7 +36,7 @@ class AprioriBound:
         return self.decay or bounds.polynomial_decay(self.f, self.region, degree)
 
     def probing(self, target: Target, d: int, coloring: Coloring | None = None) -> float:
-        """The error with exact products: of the trace, or in the 2-norm or Frobenius norm."""
+        """Return the error with exact products: of the trace, or in the 2-norm or Frobenius norm."""
         sizes = [self.n] if coloring is None else coloring._sizes
         if sizes is None and target != "approx":
             return 0.0
@@ -55,7 +55,7 @@ class AprioriBound:
         return min(error, bounds.trace_generic(decay, d, list(sizes if sizes is not None else ())))
 
     def krylov(self, target: Target, steps: int) -> float:
-        """What stopping after so many steps adds."""
+        """Return the error that stopping after `steps` steps adds."""
         degree = steps - 1 if target != "trace" else 2 * steps - 1 if self.hermitian else steps
         # Truncation is a matter of polynomials, so rigorous constants come first.
         decay = bounds.polynomial_decay(self.f, self.region, degree) or self.decay

@@ -22,7 +22,7 @@ DROPPED_BITS = 16  # of a float32; the rest tell numbers apart to 1%
 
 
 def _histogram(comm: Comm, values: Array) -> tuple[Array, Array]:
-    """Collective. The numbers, which are not negative, each rounded up by under 1%; and their counts.
+    """Collective. Return the numbers, which are not negative, each rounded up by under 1%; and their counts.
 
     NaN counts as infinite.
     """
@@ -41,7 +41,7 @@ def quantile(comm: Comm, values: Array, share: float = SHARE) -> float:
 
 
 def _seldom_exceeded(comm: Comm, widths: Array) -> float:
-    """Collective. The error that all but EXPECTED_MISSES of the entries are within, given their half-widths.
+    """Collective. Return the error that all but EXPECTED_MISSES of the entries are within.
 
     Where those differ, it is less than their quantile, since a wide interval is seldom used up.
     """
@@ -56,12 +56,12 @@ def _seldom_exceeded(comm: Comm, widths: Array) -> float:
 
 
 def share_of_norm(count: Array | int) -> Array:
-    """How much of the 2-norm of so many errors to allow for each. It holds for 99% of them."""
+    """Return the share of the 2-norm of some errors to allow for each. It holds for 99% of them."""
     return np.minimum(1.0, PEAK / np.sqrt(np.maximum(count, 1)))
 
 
 def half_widths(deviations: Array, replicates: Array | int, freedom: Array | int) -> Array:
-    """For means of so many replicates, whose standard deviations are known to these degrees of freedom."""
+    """Return the half-widths of means, whose deviations are known to `freedom` degrees of freedom."""
     distinct, places = np.unique(freedom, return_inverse=True)
     factors = np.where(distinct > 0, stdtrit(np.maximum(distinct, 1), (1 + CONFIDENCE) / 2), np.inf)[places]
     with np.errstate(invalid="ignore"):
@@ -71,7 +71,7 @@ def half_widths(deviations: Array, replicates: Array | int, freedom: Array | int
 def with_entries(
     comm: Comm, estimate: Estimate, sizes: Array, parts: tuple[Array, Array, Array], deviations: Array
 ) -> Estimate:
-    """Collective. With the entries' errors, and with their quantity after its own.
+    """Collective. Add the entries' errors to the estimate, and their quantity after its own.
 
     `parts` are this rank's errors from sampling, truncation and rounding, and `deviations` the standard
     deviations of one replicate. Each entry is judged against its `sizes`.

@@ -18,7 +18,7 @@ CONFIDENCE = 0.97
 MOST_SKEWNESS = 8**0.5  # of a quadratic form in random signs, where one eigenvector carries the variance
 SKEWNESS_WEIGHT = 0.8  # (2z² + 1)/6z at the normal quantile z of CONFIDENCE: Cornish and Fisher's first term
 HARMLESS_PAIR = 0.25  # of the error: so little may a pair of rows add, for two replicates to do
-SAFE_REPLICATES = 20  # so many agree on a pair of rows twice in a million runs
+SAFE_REPLICATES = 20  # this many agree on a pair of rows twice in a million runs
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Estimate:
 def half_width(
     variances: Array, counts: Array, norms: Array | float = 0.0, of_norm: bool = False
 ) -> tuple[Array, Array]:
-    """The half-width for the sum of the colors' means, and the deviation of one replicate of that sum.
+    """Return the half-width for the sum of the colors' means, and the deviation of one replicate of that sum.
 
     `variances` has a row for each color c: the sample variance s²_c of its r_c = `counts` replicates. With
     u_c = s²_c/r_c, the half-width is t·√(Σ u_c), where t is Student's quantile for
@@ -85,7 +85,7 @@ def half_width(
 
 
 def pair_margin(replicates: int) -> float:
-    """What replicates that agree by chance may hide, in units of the largest entry between rows of a color.
+    """Return what replicates that agree by chance may hide, in units of the largest entry of a pair.
 
     A pair adds two entries; and the fewer the replicates, the more pairs may hide at once.
     """
@@ -93,7 +93,7 @@ def pair_margin(replicates: int) -> float:
 
 
 def by_color(values: Array, colors: int) -> tuple[Array, Array]:
-    """The mean for each color of rows that run through the colors again and again, and the counts."""
+    """Return the mean for each color of rows that run through the colors again and again, and the counts."""
     counts = len(values) // colors + (np.arange(colors) < len(values) % colors)
     padded = np.pad(values, ((0, -len(values) % colors), (0, 0)))
     return padded.reshape(-1, colors, values.shape[1]).sum(axis=0) / counts[:, None], counts

@@ -48,15 +48,15 @@ class Polynomial:
 
     @property
     def steps(self) -> int:
-        """After so many, the Gauss rule is exact for p."""
+        """Return the steps after which the Gauss rule is exact for p."""
         return self.degree // 2 + 1
 
     def forms(self, moments: Array) -> Array:
-        """A column of v*p(B)v, from a row of v*Tⱼ(B)v for each vector."""
+        """Return a column of v*p(B)v, from a row of v*Tⱼ(B)v for each vector."""
         return moments[:, : self.degree + 1] @ self.coefficients[:, None]
 
     def rounding_of(self, mass: float, drift: float) -> float:
-        """For vectors whose squares add up to `mass`, if rounding may move an eigenvalue by `drift`.
+        """Return the rounding for vectors whose squares add up to `mass`, if eigenvalues move by `drift`.
 
         That moves tr p by no more than it moves tr f and tr (f − p), and the remainder has the latter too.
         """
@@ -64,7 +64,7 @@ class Polynomial:
         return float(2 * mass * (drift * self.slope + noise))
 
     def with_trace(self, moments: Array, drift: float) -> "Polynomial":
-        """From the vectors of one replicate."""
+        """Return it with its trace, from the vectors of one replicate."""
         rounding = self.rounding_of(moments[:, 0].sum(), drift)
         return replace(self, trace=self.forms(moments).sum(axis=0), rounding=rounding)
 
@@ -94,7 +94,7 @@ class Density:
 
     @cached_property
     def weights(self) -> Array:
-        """Of the points, which have Chebyshev's density already."""
+        """Return the weights of the points, which have Chebyshev's density already."""
         place = (self.mean - self.interval.left) / self.width
         concentration = place * (1 - place) / max((self.deviation / self.width) ** 2, EPSILON) - 1
         concentration = np.clip(concentration, LEAST_CONCENTRATION, MOST_CONCENTRATION)
@@ -103,7 +103,7 @@ class Density:
         return weights / weights.sum()
 
     def fits(self, f: Function) -> list[Polynomial]:
-        """The least-squares fit of each degree below MOMENTS."""
+        """Return the least-squares fit of each degree below MOMENTS."""
         roots = np.sqrt(self.weights)
         q, r = np.linalg.qr(roots[:, None] * chebyshev.chebvander(self._unit_points, MOMENTS - 1))
         # Column d keeps the first d + 1 terms of the expansion in orthogonal polynomials.

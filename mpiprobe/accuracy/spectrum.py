@@ -49,7 +49,7 @@ class Spectrum:
     gap: Verdict = "open"
 
     def _arguments(self, f: Function) -> tuple[Array, Array, float]:
-        """The outer and inner ends of f's argument, each sorted, and the size of its rounding."""
+        """Return the outer and inner ends of f's argument, each sorted, and the size of its rounding."""
         outer, inner = np.sort(np.real(f.argument(np.array([[self.low, self.high], self.inner]))), axis=1)
         scale = abs(f.offset) + abs(f.slope) * max(abs(self.inner_low), abs(self.inner_high))
         if f.domain == "nonzero" and inner.sum() < 0:
@@ -61,7 +61,7 @@ class Spectrum:
         return [self.inner_low, self.inner_high]
 
     def pole(self, f: Function) -> tuple[float, float]:
-        """Where f's argument is zero, and how near to that an eigenvalue counts as singular."""
+        """Return where f's argument is zero, and how near to that an eigenvalue counts as singular."""
         return -np.real(f.offset) / f.slope, SINGULAR * self._arguments(f)[2] / abs(f.slope)
 
     def surrounds_pole(self, f: Function) -> bool:
@@ -70,7 +70,7 @@ class Spectrum:
         return f.domain == "nonzero" and not complex(f.offset).imag and inner[0] <= SINGULAR * scale
 
     def verdict(self, f: Function) -> Verdict:
-        """Whether f is defined on the spectrum."""
+        """Return whether f is defined on the spectrum."""
         outer, inner, scale = self._arguments(f)
         if f.domain == "all" or complex(f.offset).imag:
             return "clear"
@@ -86,7 +86,7 @@ class Spectrum:
         return any(self.verdict(f) == "open" for f in functions)
 
     def is_tight(self, f: Function) -> bool:
-        """Whether a narrower interval would save few steps."""
+        """Return whether a narrower interval would save few steps."""
         outer, inner, _ = self._arguments(f)
         if not f.monotone:
             # f is judged on all of the interval, and a callable is most often singular at zero.
@@ -100,7 +100,10 @@ class Spectrum:
         return bool(outer[0] >= min(0.1 * inner[0], 1e-4 * outer[1]))
 
     def box(self, functions: Sequence[Function]) -> Box:
-        """The interval. Where a singularity is not ruled out, it stops at what rounding could tell apart."""
+        """Return the interval.
+
+        Where a singularity is not ruled out, it stops at what rounding could tell apart.
+        """
         low, high = self.low, self.high
         for f in functions:
             if self.verdict(f) == "open" and not self.surrounds_pole(f):
@@ -124,7 +127,7 @@ class Spectrum:
 
 
 def _weight_bound(run: Tridiagonal, x: float) -> float:
-    """The most weight that the start vectors have at x, or beyond it if x is outside the Ritz values.
+    """Return the most weight that the start vectors have at x, or beyond it if x is outside the Ritz values.
 
     For one vector v, that weight is at most the Christoffel function ‖v‖² / Σₖ pₖ(x)², where p₀ = 1, p₁, …
     are the orthonormal polynomials of its Lanczos run. With dₖ the pivots of T − xI, they satisfy
@@ -141,7 +144,7 @@ def _weight_bound(run: Tridiagonal, x: float) -> float:
 
 
 def _ritz(run: Tridiagonal, which: int | tuple[float, float]) -> Array:
-    """Each lane's lowest (0) or highest (-1) Ritz value, or those in an interval, by bisection."""
+    """Return each lane's lowest (0) or highest (-1) Ritz value, or those in an interval, by bisection."""
     found = []
     for lane, size in enumerate(run.steps):
         alpha, beta = run.alpha[lane, :size], run.beta[lane, : size - 1]
@@ -152,7 +155,7 @@ def _ritz(run: Tridiagonal, which: int | tuple[float, float]) -> Array:
 
 
 def _certified_end(run: Tridiagonal, inner: float, outer: float) -> float:
-    """The point nearest to `inner`, on the way to `outer`, that has no eigenvalue beyond it."""
+    """Return the point nearest to `inner`, on the way to `outer`, that has no eigenvalue beyond it."""
     good, bad = 0.0, 56.0  # in halvings of the way
     for _ in range(8):
         middle = (good + bad) / 2

@@ -18,7 +18,7 @@ _ENTRIES = {
 
 
 def _completed(docstring: str, names: Collection[str]) -> str:
-    """With the shared entry of the matrix for {A}, and for {keywords} those that it does not have itself."""
+    """Put the shared entry of the matrix in place of {A}, and the missing keywords in place of {keywords}."""
     docstring = docstring.replace("{A}", _ENTRIES["A"])
     missing = [_ENTRIES[name] for name in names if name in _ENTRIES and f"\n{name} : " not in docstring]
     return docstring.replace("{keywords}", "\n".join(missing))

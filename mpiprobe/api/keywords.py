@@ -62,7 +62,7 @@ spectrum : (float, float), optional
 decay : (C, q) or "fit", optional
     At a fixed distance, estimate the error from |f(A)ᵢⱼ| ≤ C·q^d, where rows i and j are d edges apart.
 max_time : float, optional
-    Stop after so many seconds, with the best result so far.
+    Stop after this many seconds, with the best result so far.
 checkpoint : str or path, optional
     A folder in which the run saves its state, and from which the same call resumes.
 checkpoint_interval : float, default 300
@@ -70,7 +70,7 @@ checkpoint_interval : float, default 300
 progress : callable, optional
     It is called as progress(what, done, total) while the run goes on.
 ranks : int, optional
-    Run on so many new processes of this machine, from a plain script or a notebook. They take about a
+    Run on this many new processes of this machine, from a plain script or a notebook. They take about a
     second to start, and end with the call.
 """
 

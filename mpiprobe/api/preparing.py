@@ -138,7 +138,7 @@ def color(
     ----------
     {A}
     distance : int
-        No path of so many edges or fewer joins two rows of one color.
+        No path of this many edges or fewer joins two rows of one color.
     {keywords}
 
     Returns

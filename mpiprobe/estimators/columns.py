@@ -31,7 +31,7 @@ class _Columns(Sink):
 def apply(
     context: Context, problem: Problem, f: Function, probes: Probes, count: int, steps: Steps, what: str
 ) -> tuple[Array, Outcome]:
-    """This rank's rows of f(A)v for the first `count` probes, a column for each.
+    """Return this rank's rows of f(A)v for the first `count` probes, a column for each.
 
     With a scaling, that is S·f(B)·S·v, and the outcome's sizes and errors are upper limits.
     """

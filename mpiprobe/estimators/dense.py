@@ -38,7 +38,7 @@ def eigenvalue_error(values: Array) -> float:
 
 
 def spectrum_of(values: Array, f: Function) -> Spectrum:
-    """Of these sorted eigenvalues."""
+    """Return the spectrum of these sorted eigenvalues."""
     scale = abs(f.offset) + abs(f.slope) * np.abs(values).max()
     singular = np.abs(f.argument(values)).min() <= SINGULAR * scale
     low, high = float(values[0]), float(values[-1])
@@ -46,7 +46,7 @@ def spectrum_of(values: Array, f: Function) -> Spectrum:
 
 
 def on_eigenvalues(f: Function, values: Array) -> tuple[Array, Array]:
-    """f at each eigenvalue, and how far the rounding of both can have moved that."""
+    """Return f at each eigenvalue, and how far the rounding of both can have moved that."""
     at, step = f(values), eigenvalue_error(values)
     with np.errstate(all="ignore"):
         moved = np.fmax(np.abs(f(values + step) - at), np.abs(f(values - step) - at))
@@ -54,12 +54,12 @@ def on_eigenvalues(f: Function, values: Array) -> tuple[Array, Array]:
 
 
 def _norm(values: Array) -> float:
-    """Safe from overflow."""
+    """Return the Frobenius norm, without overflow."""
     return float(la.norm(np.ravel(values), check_finite=False))
 
 
 def _eigen(matrix: Array, whole: bool, null: NullSpace | None) -> tuple[Array, Array | None]:
-    """The eigenvalues, and if `whole` the eigenvectors, without those of the null space."""
+    """Return the eigenvalues, and if `whole` the eigenvectors, without those of the null space."""
     if null is None:
         return la.eigh(matrix, driver="evd") if whole else (la.eigvalsh(matrix), None)
     # Moved above all others, they are the last.
@@ -72,7 +72,7 @@ def _eigen(matrix: Array, whole: bool, null: NullSpace | None) -> tuple[Array, A
 
 
 def _hermitian(matrix: Array, f: Function, whole: bool, null: NullSpace | None) -> tuple[Array, float]:
-    """f(A), or else its eigenvalues, and the error in the Frobenius norm."""
+    """Return f(A), or else its eigenvalues, and the error in the Frobenius norm."""
     values, vectors = _eigen(matrix, whole, null)
     try:
         if null is not None and not null.is_complete:
@@ -92,7 +92,7 @@ def _hermitian(matrix: Array, f: Function, whole: bool, null: NullSpace | None) 
 
 
 def _general(matrix: Array, f: Function) -> tuple[Array, float]:
-    """f(A), and by how much a perturbation several times the size of rounding moves it."""
+    """Return f(A), and by how much a perturbation several times the size of rounding moves it."""
     assert f.dense is not None
     scale = la.norm(matrix, 1)
     if f.outside(la.eigvals(matrix), scale).any():
@@ -109,7 +109,7 @@ def _general(matrix: Array, f: Function) -> tuple[Array, float]:
 
 
 def _nearby(pattern: Pattern, graph: Csr, result: Array, error: float) -> tuple[Estimate, Csr, int]:
-    """The entries within the least distance that meets the accuracy."""
+    """Return the entries within the least distance that meets the accuracy."""
     result = (result + result.conj().T) / 2 if pattern.hermitian else result
     distances = shortest_path(abs(graph), directed=False, unweighted=True)
     kept = np.isfinite(distances) & (np.abs(result) >= pattern.drop)
@@ -143,7 +143,7 @@ class Dense:
         return not others and (problem.matrix.hermitian or (f.dense is not None and f.kind != "sign"))
 
     def _function(self, problem: Problem, whole: Csr) -> tuple[Array, float]:
-        """On rank 0. f(A), or its eigenvalues if they will do, and the error in the Frobenius norm."""
+        """On rank 0, return f(A), or its eigenvalues if they will do, and the Frobenius error."""
         if self._relative is not None:
             result = exponential.by_series(self.f.slope * whole, self._squarings)
             error = self._relative * _norm(result)
@@ -160,7 +160,7 @@ class Dense:
     def _evaluated(
         self, problem: Problem, whole: Csr, changes: list[Csr]
     ) -> tuple[Estimate, Array, int | None]:
-        """On rank 0. The estimate, the vector or matrix that goes with it, and the distance of a matrix."""
+        """On rank 0, return the estimate, its vector or matrix, and the distance of a matrix."""
         reduction, hermitian = self.reduction, problem.matrix.hermitian
         result, error = self._function(problem, whole)
         if isinstance(reduction, Pattern):
@@ -187,7 +187,7 @@ class Dense:
         )
 
     def _dealt(self, problem: Problem) -> tuple[Estimate, int | None]:
-        """As `_evaluated`, with each rank's rows of the vector or matrix in its estimate."""
+        """Do as `_evaluated`, and deal the rows of the vector or matrix to the ranks."""
         reduction, comm, layout = self.reduction, self.context.comm, problem.matrix.rows
         whole, *changes = (rows.gathered().csr for rows in (layout, *self._changes))
         found = self.forecaster.node.run(lambda: self._evaluated(problem, whole, changes))

@@ -24,12 +24,14 @@ from mpiprobe.runtime.context import Context
 
 DEFAULT_ENTRY_RTOL = 0.01
 SIGN_POINTS = 257  # at which f is tried, to see whether it is positive
-POOLED_ROWS = 3  # a row and its neighbors tell a variance about as well as so many independent rows
-CLOSE_CALL = 0.3  # of the entries' tolerance; a pooled variance is too rough to decide anything above this
+POOLED_ROWS = 3  # a row and its neighbors tell a variance about as well as this many independent rows
+NEAR_TOLERANCE = (
+    0.3  # of the entries' tolerance; a pooled variance is too rough to decide anything above this
+)
 
 
 def is_positive(problem: Problem, f: Function) -> bool:
-    """Collective. Whether f is positive on the spectrum of a Hermitian matrix.
+    """Collective. Return whether f is positive on the spectrum of a Hermitian matrix.
 
     A spectrum that is only known to come near a singularity of f is taken to stay on one side of it.
     """
@@ -50,14 +52,14 @@ def is_positive(problem: Problem, f: Function) -> bool:
 
 
 def tolerances(accuracy: Accuracy, value: Array | None, positive: bool) -> Array:
-    """For the norm of some entries of f(A), and for the entries one by one."""
+    """Return the tolerance for the norm of some entries of f(A), and that for the entries one by one."""
     by_default = DEFAULT_ENTRY_RTOL if positive and not accuracy.is_given else math.inf
     norm = accuracy.tolerance(0.0 if value is None else value[0])
     return np.array([norm, accuracy.entry_rtol or by_default])
 
 
 def warn_of_negatives(context: Context, f: Function, values: Array) -> None:
-    """Collective. For numbers that are positive in truth."""
+    """Collective. Warn if numbers that must be positive have come out negative."""
     if negative := int(all_sum(context.comm, np.count_nonzero(values.real < 0))):
         cure = "a larger distance" if context.is_fixed else "a smaller --entry-rtol"
         unless = "" if f.domain == "all" else " unless the matrix is indefinite"
@@ -102,7 +104,7 @@ class Diagonal(Reduction):
     def fewest_replicates(self, errors: Array) -> int:
         if self._is_sampled:
             return FEWEST_SAMPLES
-        matters = self.context.accuracy.entry_rtol or errors[1] > CLOSE_CALL
+        matters = self.context.accuracy.entry_rtol or errors[1] > NEAR_TOLERANCE
         return entries.FEWEST_REPLICATES if matters else 0
 
     def residual_norms(self, problem: Problem, of_functions: Array) -> Array:
@@ -148,7 +150,7 @@ class Diagonal(Reduction):
         self._sums = self.context.checkpoint.read("diagonal", self._first, len(self._sums))
 
     def _variances(self, replicates: Array) -> Array:
-        """Of one replicate of each entry of f(B), in units of `_unit` squared."""
+        """Return the variance of one replicate of each entry of f(B), in units of `_unit` squared."""
         if self.coloring.is_exact:
             return np.zeros(len(replicates))
         _, deviations, squares = self._sums.T
@@ -157,7 +159,7 @@ class Diagonal(Reduction):
             return spread / np.maximum(replicates - 1, 1)
 
     def _norm_sampling(self, variances: Array, weights: Array, counts: Array) -> Array:
-        """The half-width of the 2-norm of the error, and the deviation of one replicate."""
+        """Return the half-width of the 2-norm of the error, and the deviation of one replicate."""
         if self.coloring.is_exact:
             return np.zeros((2, 1))
         heaviest = all_max(self.comm, weights)
@@ -167,7 +169,10 @@ class Diagonal(Reduction):
             return np.nan_to_num(widths, nan=np.inf, posinf=np.inf) * self._unit * heaviest
 
     def _entry_sampling(self, problem: Problem, variances: Array, replicates: Array, fewest: int) -> Array:
-        """The half-widths in f(B). Few replicates may agree by chance, so they borrow from neighbors."""
+        """Return the half-widths in f(B).
+
+        Few replicates may agree by chance, so they borrow from neighbors.
+        """
         if self.coloring.is_exact:
             return variances
         freedom = replicates - 1

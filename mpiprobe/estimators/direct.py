@@ -34,14 +34,14 @@ DOMINANCE_SLACK = 1e-13  # of the diagonal entry, for the rounding of a row's su
 
 
 def needs_no_pivoting(matrix: Matrix) -> bool:
-    """Collective. Whether positive pivots would show that log A is defined, and its trace real."""
+    """Collective. Return whether positive pivots would show that log A is defined, and its trace real."""
     if matrix.hermitian or matrix.rows.is_complex:
         return matrix.hermitian
     return not all_any(matrix.comm, np.any(matrix.diagonal * (1 + DOMINANCE_SLACK) < matrix.radii))
 
 
 def may_pivot_unasked(matrix: Matrix) -> bool:
-    """Collective. Whether log det A can stand for tr log A, which pivots give only up to a multiple of 2πi.
+    """Collective. Return whether log det A is likely tr log A; pivots give that only modulo 2πi.
 
     They often differ for a complex matrix, and a negative diagonal entry hints at negative eigenvalues.
     """
@@ -79,7 +79,7 @@ class SparseDirect:
         return reduction.functions[0].kind == "inverse" and invertible
 
     def _factored(self) -> Factors | Failure | None:
-        """None if the factor does not fit."""
+        """Factor without pivoting. Return None if the factor does not fit."""
         analysis = self.forecaster
         if self._asked:
             analysis.work()
@@ -116,7 +116,7 @@ class SparseDirect:
         raise Declined("selected inversion needs a positive definite matrix, and this one is indefinite")
 
     def _determinant(self, problem: Problem, found: Factors) -> Estimate:
-        """With its imaginary part in (−π, π]."""
+        """Return the log-determinant, with its imaginary part in (−π, π]."""
         matrix, value = problem.matrix, problem.offset + found.logarithm.real
         angle = cmath.phase(cmath.exp(1j * found.logarithm.imag))
         is_real = matrix.hermitian or not matrix.rows.is_complex
@@ -148,7 +148,7 @@ class SparseDirect:
         return found, estimate
 
     def _diagonal(self, found: Factors, null: NullSpace | None) -> Array:
-        """On rank 0. The diagonal of the inverse or the pseudo-inverse, and its errors, in two columns."""
+        """On rank 0, return the diagonal of the inverse or the pseudo-inverse and its errors, as columns."""
         factor = self.forecaster.cholesky
         terms = null and null.diagonal_terms(factor.solve(null.basis))
         inverse = factor.invert(found)

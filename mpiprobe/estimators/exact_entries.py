@@ -27,7 +27,7 @@ def _is_solved_for(combinations: Csr) -> Array:
 
 
 def demands(selected: Selected) -> tuple[Sequence[Rows], int]:
-    """Collective. Where the entries of the inverse are needed, and how many solves beside them."""
+    """Collective. Return where the entries of the inverse are needed, and how many solves beside them."""
     wanted = selected.wanted
     if isinstance(selected, OnPattern):
         return [wanted], 0
@@ -40,7 +40,7 @@ def demands(selected: Selected) -> tuple[Sequence[Rows], int]:
 
 
 def gathered(selected: Selected, null: NullSpace | None) -> Csr:
-    """Collective. The whole pattern or combinations; without the islands of a `null` space, which add 0."""
+    """Collective. Return the whole pattern or combinations, less the islands of `null`, which add 0."""
     wanted = selected.wanted.gathered()
     if null is None or not wanted.count:
         return wanted.csr
@@ -67,7 +67,7 @@ def from_dense(selected: Selected, wanted: Csr, result: Array, error: float, rel
 
 
 def _forms(factor: Cholesky, combinations: Csr, rows: Array, length: int) -> Array:
-    """b·A⁻¹·bᵀ for these rows, which have so many entries each."""
+    """Return b·A⁻¹·bᵀ for the `rows` b of the combinations, each of which has `length` entries."""
     places = combinations.indptr[rows, None] + np.arange(length)
     ids, weights, (i, j) = combinations.indices[places], combinations.data[places], np.triu_indices(length)
     inverse = factor.inverse_at(ids[:, i].ravel(), ids[:, j].ravel()).real.reshape(len(rows), len(i))
@@ -75,7 +75,7 @@ def _forms(factor: Cholesky, combinations: Csr, rows: Array, length: int) -> Arr
 
 
 def _null_terms(combinations: Csr, factor: Cholesky, null: NullSpace) -> list[Array]:
-    """b·Z·QQ*·bᵀ and b·QQ*·Z·QQ*·bᵀ, for the inverse Z of the grounded matrix."""
+    """Return b·Z·QQ*·bᵀ and b·QQ*·Z·QQ*·bᵀ, for the inverse Z of the grounded matrix."""
 
     def combined(block: Array) -> Csr:
         if null.roots is None:

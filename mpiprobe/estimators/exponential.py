@@ -23,7 +23,7 @@ DENSE_SHARE = 0.05  # of the entries; from there on a dense product is the faste
 
 
 def squarings(matrix: Matrix, f: Function) -> int:
-    """Collective. How many the series needs; 0 if it does not apply, or is not worth its time."""
+    """Collective. Return how many squarings the series needs, or 0 if it does not apply or pay."""
     if f.kind != "exp" or f.is_complex or matrix.rows.is_complex or not matrix.hermitian:
         return 0
     count = math.frexp(f.slope * matrix.norm)[1]
@@ -35,12 +35,12 @@ def squarings(matrix: Matrix, f: Function) -> int:
 
 
 def relative_error(count: int) -> float:
-    """Of each entry, against √(fᵢᵢ·fⱼⱼ). Each of so many squarings doubles it."""
+    """Return each entry's error against √(fᵢᵢ·fⱼⱼ). Each of the `count` squarings doubles it."""
     return ROUNDING * 2.0 ** (count + 1)
 
 
 def by_series(exponent: Csr, count: int) -> Array:
-    """The exponential, with so many squarings."""
+    """Return the exponential, by a Taylor series and `count` squarings."""
     n, least = exponent.shape[0], exponent.diagonal().min()
     step = (exponent - least * sp.eye(n)) / 2.0**count
     step, result = step.toarray() if step.nnz > DENSE_SHARE * n**2 else step, np.eye(n)

@@ -141,7 +141,7 @@ class ProbingPass:
         return np.where(now.exact, 0.0, np.linalg.norm(change, axis=1))
 
     def _drifted(self, result: _BatchResult) -> Array:
-        """The lanes in which Lanczos has left Arnoldi's path, before converging to where both lead."""
+        """Return the lanes in which Lanczos has left Arnoldi's path, before converging to where both lead."""
         now, steps = result.projection, int(result.outcome.steps.max())
         if not isinstance(now, Tridiagonal) or steps < 3 or not (lost := now.lost_orthogonality()).any():
             return np.empty(0, int)
@@ -237,7 +237,7 @@ class ProbingPass:
         return Outcome(*(array[: self.done] for array in vars(self._ledger).values()))
 
     def arrays(self) -> dict[str, Array]:
-        """Not collective. For a checkpoint; rank 0 speaks for all."""
+        """Not collective. Return the ledger for a checkpoint; rank 0 speaks for all."""
         kept = self.done if self.context.comm.rank == 0 else 0
         arrays = {key: getattr(self._ledger, name)[:kept] for key, name in LEDGER.items()}
         return arrays | ({MOMENTS_KEY: self._ledger.moments[:kept]} if self.solver.moments else {})

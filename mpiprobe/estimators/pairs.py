@@ -76,7 +76,7 @@ def _projected_matrix(run: Projection, lane: int) -> Array:
 
 
 def _interpolant(f: Function, fitted: Projection, run: Projection) -> Array:
-    """p(B)v in the Krylov basis of each lane of `run`, where p matches f at the Ritz values of `fitted`.
+    """Return p(B)v in each lane's basis of `run`, where p matches f at the Ritz values of `fitted`.
 
     p = Σ cₖφₖ, where c = f(H)e₁ for the fitted H, whose recurrence defines the polynomials φₖ.
     """
@@ -112,7 +112,7 @@ class PairGuard:
         self._rows.clear()
 
     def _degree(self, distance: int, method: str) -> int:
-        """The highest degree of a p that leaves no term between rows of one color; -1 if there is none."""
+        """Return the highest degree of a p that joins no rows of one color, or -1 if there is none."""
         problem, entries = self.problem, self.problem.operator.entries
         if problem.deflated or problem.nullspace or problem.stretch:  # they fill in even the identity
             return -1
@@ -124,7 +124,7 @@ class PairGuard:
 
     @cached_property
     def _decays(self) -> list[list[bounds.Decay]]:
-        """For each function. A sweep has hundreds, and ellipses are slow and seldom beat Chebyshev."""
+        """Bound each function's decay. A sweep has hundreds, and ellipses are slow and seldom better."""
         return [
             bounds.decays_by_chebyshev(f, self._box) or bounds.decays_by_ellipses(f, self._box)
             for f in self.reduction.functions
@@ -132,7 +132,7 @@ class PairGuard:
 
     @cached_property
     def _ranges(self) -> Array:
-        """For each function, a bound on |f|, and one on its distance from the best constant."""
+        """Bound |f|, and the distance of f from the best constant, for each function."""
         ranges, spectrum = np.full((len(self.reduction.functions), 2), np.inf), self.problem.spectrum
         for k, f in enumerate(self.reduction.functions):
             if spectrum is not None and f.monotone and not spectrum.surrounds_pole(f):
@@ -152,7 +152,7 @@ class PairGuard:
         return np.fmin(norms, self._ranges[:, 1])
 
     def residuals(self, distance: int, method: str = "") -> Array:
-        """For each quantity, a bound on ‖R‖; infinite if none is known."""
+        """Return a bound on ‖R‖ for each quantity, which is infinite if none is known."""
         if self.reduction.polynomial is not None:  # that is p, and only R is probed
             return np.array([self.reduction.polynomial.residual])
         if (degree := self._degree(distance, method)) not in self._residuals:
@@ -163,16 +163,16 @@ class PairGuard:
         return self._residuals[degree]
 
     def is_harmless(self, coloring: Coloring, replicates: int, estimate: Estimate) -> bool:
-        """Whether the bound on ‖R‖ keeps every pair within the error."""
+        """Return whether the bound on ‖R‖ keeps every pair within the error."""
         hidden = pair_margin(replicates) * self.residuals(coloring.distance, coloring.method)
         return self.context.comm.bcast(bool(np.all(hidden <= estimate.error)))
 
     def work(self, steps: float) -> float:
-        """Of `measure`, if a probing vector takes so many steps."""
+        """Return the cost of `measure` when each probing vector takes `steps` steps."""
         return ROW_VECTORS * Costs(self.problem.operator, True).vector(ROW_STEPS * steps)
 
     def _row_norms(self, f: Function, degree: int, steps: Steps, weights: Array | None) -> Array:
-        """The norms of this rank's rows of R·diag(weights), as the root mean square of Rg for normal g."""
+        """Measure this rank's row norms of R·diag(weights), as the root mean square of Rg for normal g."""
         context, problem, count = self.context, self.problem, self.problem.graph.count
         if self.isolated is not None:
             weights = ~self.isolated * (1.0 if weights is None else weights)
@@ -192,7 +192,7 @@ class PairGuard:
     def measure(
         self, coloring: Coloring, replicates: int, estimate: Estimate, steps: int
     ) -> tuple[Array, Array]:
-        """A sampling error that covers the heaviest pair, and a mask of this rank's rows that widen it.
+        """Return a sampling error that covers the heaviest pair, and a mask of the rows that widen it.
 
         Of several functions, the one that is least like a polynomial is measured, and speaks for all.
         """
@@ -227,7 +227,7 @@ class PairGuard:
 
 
 def _has_no_pair(comm: Comm, coloring: Coloring, norms: Array | None) -> Array:
-    """The rows alone in their color; and given a Hermitian R's norms, each color's heaviest row.
+    """Mark the rows alone in their color, and given a Hermitian R's `norms`, each color's heaviest.
 
     Its terms are in its partners' rows as well.
     """

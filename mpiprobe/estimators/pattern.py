@@ -41,14 +41,14 @@ class Balls:
         self.walker, self.ghosts = Walker(near.indptr, near.indices), near.ghosts
 
     def entries(self, distance: int) -> float:
-        """This rank's, estimated from a sample of rows. Not collective."""
+        """Not collective. Estimate this rank's entries from a sample of rows."""
         count = self.graph.count
         centers = np.random.default_rng(0).choice(count, min(count, SAMPLED_ROWS), replace=False)
         sizes = self.walker.sizes(centers.astype(np.int32), min(distance, self.distance))
         return float(sizes.mean()) * count if count else 0.0
 
     def require_room(self, entry_bytes: int) -> float:
-        """The bytes that the busiest rank needs."""
+        """Return the bytes that the busiest rank needs."""
         comm = self.graph.comm
         entries = all_max(comm, self.entries(self.distance))
         if COPIES * entry_bytes * entries < memory.NEGLIGIBLE:
@@ -130,7 +130,7 @@ class Pattern(Reduction):
         return Estimate(none, none, truncation, rounding, none, none)
 
     def _take(self) -> Rows:
-        """The approximation. After this, a checkpoint can only hold what it held before."""
+        """Hand over the approximation. After this, a checkpoint can only hold what it held before."""
         rows, ids = self._layout, self._ids.astype(index_type(self._layout.n))
         indices = self._indices.astype(ids.dtype, copy=False)
         if rows.count < rows.n:

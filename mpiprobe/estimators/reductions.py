@@ -42,7 +42,7 @@ class Reduction(ABC):
     # A quantity is a sum over the rows of some matrix M, which is S·f(B)·S unless a subclass says otherwise.
     support: Array | None = None  # marks this rank's rows of M that are not zero, if some are
     exact_support: Array | None = None  # marks a row for each vector, if fewer than these give it exactly
-    extra_degree = 0  # M is as sparse as f(B) would be with so many more powers of B
+    extra_degree = 0  # M is as sparse as f(B) would be with this many more powers of B
     is_hermitian = True  # whether M is, if B is
     residuals: Array | float = 0.0  # bounds on the norm of the part of M that the present coloring misses
     least_deviation = 0.0  # of a replicate, as known from the spectrum
@@ -53,12 +53,12 @@ class Reduction(ABC):
 
     @property
     def name(self) -> str:
-        """For a checkpoint, which is refused if it has another."""
+        """A checkpoint is refused if it has another name."""
         return self.target
 
     @cached_property
     def probed_rows(self) -> int | None:
-        """How many vectors one color a row takes, if not all."""
+        """Return how many vectors one color a row takes, if not all."""
         support = self.support if self.exact_support is None else self.exact_support
         return None if support is None else int(all_sum(self.comm, support.sum()))
 
@@ -76,24 +76,24 @@ class Reduction(ABC):
         return self.probes
 
     def add(self, batch: range, rows: Array, block: Array) -> None:  # noqa: B027
-        """As in Sink; called if `products`."""
+        """Take a batch of products, as a Sink does. It is called only if `products` is true."""
 
     def settle(self, vectors: range) -> None:  # noqa: B027
-        """As in Sink."""
+        """Finish with some batches, as a Sink does."""
 
     def arrays(self) -> dict[str, Array]:
-        """What a checkpoint must hold beside the pass's own ledger. The keys are part of its format."""
+        """Return what a checkpoint holds beside the pass's ledger. The keys are part of its format."""
         return {}
 
     def restore(self) -> None:  # noqa: B027
         """Read `arrays` back, after `begin`."""
 
     def tolerance(self, value: Array | None) -> Array:
-        """For each quantity; infinite for one that may have any error. None: no value is known yet."""
+        """Return each quantity's tolerance, infinite if any error will do. `value` is None until known."""
         return self.context.accuracy.tolerance(np.zeros(1) if value is None else value)
 
     def step_tolerances(self, tolerance: Array, problem: Problem) -> Array:
-        """The tolerances of Steps that keep each quantity's truncation error under `tolerance`."""
+        """Return the tolerances of Steps that keep each quantity's truncation error under `tolerance`."""
         return tolerance / (problem.heaviest() * np.sqrt(problem.n))
 
     def fewest_replicates(self, errors: Array) -> int:
@@ -101,15 +101,15 @@ class Reduction(ABC):
         return 0
 
     def residual_norms(self, problem: Problem, of_functions: Array) -> Array:
-        """For each quantity, the norm of M, if f(B) is replaced by matrices of these norms."""
+        """Return the norm of M for each quantity, if f(B) is replaced by matrices of these norms."""
         return problem.heaviest() * of_functions
 
     def row_norms(self, problem: Problem, measure: Callable[[Array | None], Array]) -> Array:
-        """The norms of the rows of M, in a column, given those of f(B) with weights on its columns."""
+        """Return the row norms of M as a column. `measure` gives those of f(B) with weighted columns."""
         return (measure(problem.scaling) * problem.scales())[:, None]
 
     def apriori_errors(self, known: Sequence[AprioriBound], distance: int, steps: int) -> Array:
-        """The errors from probing and from truncation, each for all quantities, at a fixed distance."""
+        """Return the errors from probing and from truncation at a fixed distance, for all quantities."""
         probing = [bound.probing(self.target, distance, self.coloring) for bound in known]
         return np.array([probing, [bound.krylov(self.target, steps) for bound in known]])
 
@@ -117,11 +117,11 @@ class Reduction(ABC):
     def estimate(self, probing: ProbingPass) -> Estimate: ...
 
     def completed(self, estimate: Estimate, n: int) -> Estimate:
-        """With all quantities, if a direct method or an older checkpoint gave only the first."""
+        """Add the other quantities, if a direct method or an older checkpoint gave only the first."""
         return estimate
 
     def finish(self, estimate: Estimate) -> Estimate:
-        """What is done to the output once the pass is over."""
+        """Complete the output, once the pass is over."""
         return estimate
 
     def _sampling_error(self, values: Array) -> tuple[Array, Array]:
@@ -142,7 +142,7 @@ class Trace(Reduction):
         )
 
     def remainder_error(self, probing: ProbingPass, polynomial: Polynomial) -> tuple[Array, Array]:
-        """Not collective. The sampling error for f less a polynomial, and the deviation of a replicate."""
+        """Not collective. Return the sampling error and a replicate's deviation for f less a polynomial."""
         values = probing.outcome.values - polynomial.forms(probing.outcome.moments)
         return sampling_error(values, self.coloring.colors, polynomial.residual)
 

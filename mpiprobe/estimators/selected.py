@@ -85,7 +85,7 @@ class Selected(Reduction):
         return all_max(self.comm, self._weights) or 1.0
 
     def _share(self) -> float:
-        """How much of the 2-norm of all vectors' errors to allow for one number; see share_of_norm."""
+        """Return how much of the 2-norm of all vectors' errors to allow for one number; see share_of_norm."""
         return min(1.0, entries.PEAK * self._overlap / math.sqrt(self._starts[-1]))
 
     def step_tolerances(self, tolerance: Array, problem: Problem) -> Array:
@@ -96,7 +96,7 @@ class Selected(Reduction):
         return np.array([min(whole, each) / math.sqrt(self._probed)])
 
     def fewest_replicates(self, errors: Array) -> int:
-        """One entry of F can spoil many numbers, and with so many replicates none hides."""
+        """One entry of F can spoil many numbers, so the replicates must be enough to expose it."""
         return FEWEST_SAMPLES if self._is_sampled else SAFE_REPLICATES
 
     def residual_norms(self, problem: Problem, of_functions: Array) -> Array:
@@ -118,7 +118,7 @@ class Selected(Reduction):
         """Add to the `terms` what the products in the `lanes` of the block contribute."""
 
     def _choose_unit(self) -> None:
-        """One in which squares of deviations stay in range, from the first replicate."""
+        """Choose from the first replicate a unit in which squares of deviations stay in range."""
         self._unit = all_max(self.comm, np.abs(self._sums[0]), 0.0) or 1.0
 
     def settle(self, vectors: range) -> None:
@@ -150,14 +150,14 @@ class Selected(Reduction):
 
     @abstractmethod
     def _deflated_part(self, pairs: Eigenpairs) -> Array:
-        """What these eigenpairs add to each number."""
+        """Return what these eigenpairs add to each number."""
 
     def _judged(self, values: Array, *others: Array) -> tuple[Array, ...]:
-        """The sizes against which the wanted numbers are judged, those numbers, and the others with them."""
+        """Return the sizes that judge the wanted numbers, those numbers, and the `others` at them."""
         return np.abs(values), values, *others
 
     def estimate(self, probing: ProbingPass) -> Estimate:
-        """From the replicates that are whole."""
+        """Estimate from the replicates that are whole."""
         comm, outcome, colors, unit = self.comm, probing.outcome, self.probes.colors, self._unit
         replicates, (first, deviations, squares, _) = probing.done // colors, self._sums
         errors = np.hstack([outcome.errors, outcome.rounding])[: replicates * colors]
@@ -198,7 +198,7 @@ class Selected(Reduction):
         return entries.with_entries(comm, estimate, sizes, (each_sampling, *each), each_deviation)
 
     def exactly(self, table: Array | None) -> Estimate:
-        """From rank 0's table, whose columns are all the numbers, their rounding errors and their sizes."""
+        """Deal out rank 0's table, whose columns are the numbers, their rounding errors and their sizes."""
         values, errors, sizes = self.comm.scatter(
             () if table is None else np.split(table, self._starts[1:-1])
         ).T
@@ -230,7 +230,7 @@ class OnPattern(Selected):
         return np.concatenate([owned, self._halo.gather(owned)])
 
     def _outer(self, left: Array, right: Array) -> Array:
-        """leftᵢ·rightⱼ for each entry."""
+        """Return leftᵢ·rightⱼ for each entry."""
         return np.repeat(left, np.diff(self._local.indptr)) * self._with_ghosts(right)[self._local.indices]
 
     def begin(self, problem: Problem, coloring: Coloring, seed: int | None) -> Probes:
@@ -254,7 +254,7 @@ class OnPattern(Selected):
         return sum((self._outer(value * vector, vector.conj()) for value, vector in parts), np.zeros(1))
 
     def _averaged(self, values: Array) -> Array:
-        """With its mirror entry, if that is asked for. So averaged, a deviation is at least the true one."""
+        """Average with the mirror entry, if asked to. A deviation so averaged is at least the true one."""
         if not self._hermitian:
             return values
         return (values + self.wanted.with_data(values).transposed().csr.data.conj()) / 2
@@ -300,7 +300,7 @@ class _Combiner:
         return self._adder @ self._halo.scatter(self._local @ block)
 
     def at_entries(self, owned: Array) -> Array:
-        """For each entry, the value that goes with its row of B."""
+        """Return for each entry the value that goes with its row of B."""
         return self._halo.gather(owned)[self._places]
 
 

@@ -45,7 +45,7 @@ def _brought(context: Context, colorist: Colorist, distance: int) -> Coloring:
 
 
 def asked_coloring(context: Context, colorist: Colorist, distance: int) -> Coloring:
-    """The coloring that the options name or bring."""
+    """Return the coloring that the options name or bring."""
     context.notes.progress(f"coloring at distance {distance}")
     with context.clock.timing("color"):
         if context.options.coloring_name is None:
@@ -102,7 +102,7 @@ def begin_pass(
     resume: bool,
     with_moments: bool = False,
 ) -> ProbingPass:
-    """The pass for about so many replicates; with `resume`, as the checkpoint left it."""
+    """Start a pass for about `replicates` replicates; with `resume`, as the checkpoint left it."""
     context, products = reduction.context, reduction.products
     context.checkpoint.source = None
     job = Job(replicates * coloring.colors, min(steps.most, problem.n), products, reduction.spare)

@@ -36,7 +36,7 @@ class Probes:
         return None if self.seed is None else randomness.signs(self.stream(replicate), ids)
 
     def lanes(self, batch: range) -> list[tuple[int, Array]]:
-        """For each replicate in a batch of vectors, the lane of each color, or -1."""
+        """Return the lane of each color, or -1, for each replicate in a batch of vectors."""
         found = []
         for replicate in range(batch.start // self.colors, (batch.stop - 1) // self.colors + 1):
             lanes = replicate * self.colors + np.arange(self.colors) - batch.start
@@ -45,17 +45,20 @@ class Probes:
         return found
 
     def held_by(self, group: Group) -> "Probes":
-        """Collective. The same vectors, on this rank's rows of its group."""
+        """Collective. Return the same vectors, on this rank's rows of its group."""
         gather = group.origin.gather
         weights, basis = (None if array is None else gather(array) for array in (self.weights, self.basis))
         return replace(self, labels=gather(self.labels), weights=weights, basis=basis)
 
     def sampled_by(self, group: Group) -> tuple[Callable[[Array], Array] | None, Halo]:
-        """Collective. What combines the rows of samples, if anything; and the way to the results' owners."""
+        """Collective. Return what combines the rows of samples, if anything, and the halo to the owners."""
         return None, group.origin
 
     def fill(self, group: Group, batch: range) -> Fill:
-        """What writes a batch of the vectors held by this group. Calling it is collective on the group."""
+        """Return what writes a batch of the vectors held by this group.
+
+        Calling it is collective on the group.
+        """
         numbers = np.arange(batch.start, batch.stop)
         first_lane = np.full(self.colors, -1, np.int32)
         first_lane[numbers[: self.colors] % self.colors] = np.arange(min(len(batch), self.colors))

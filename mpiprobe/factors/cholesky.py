@@ -88,7 +88,7 @@ class Inverse:
 
 
 def on_joint_pattern(matrix: Csr, others: Sequence[Csr] = (), symmetric: bool = True) -> Csr:
-    """The matrix, with zeros stored where `Cholesky` needs an entry, or the others have one."""
+    """Return the matrix, with zeros stored where `Cholesky` needs an entry, or the others have one."""
     if symmetric and not others and matrix.diagonal().all():
         return matrix
     union = sum((abs(part) for part in (matrix, *others)), sp.identity(matrix.shape[0], format="csr"))
@@ -114,7 +114,7 @@ def has_supernodes(hermitian: bool, is_complex: bool) -> bool:
 
 
 def slowness() -> float:
-    """The time that CHOLMOD's dense work takes on a core here, over its forecast."""
+    """Return the time that CHOLMOD's dense work takes on a core here, over its forecast."""
     matrix = sp.csr_matrix(np.eye(TIMED_ORDER) + 1)
     factor, fastest = cholmod.Cholmod(matrix), math.inf
     factor.analyze(np.arange(TIMED_ORDER))
@@ -186,7 +186,7 @@ class Cholesky:
                 self.order, self.forecast = order, forecast
 
     def lay_out(self, inverts: bool = True) -> float:
-        """Before the first `factor`. Returns the bytes needed, which CHOLMOD by now knows exactly."""
+        """Call it before the first `factor`. It returns the bytes needed, which are exact for CHOLMOD."""
         forecast = self.forecast
         is_thin = forecast.dense_work <= THIN_FLOPS * FLOP_WORK * forecast.fill
         if self.library != "cholmod" or (is_thin and self._is_counted and not inverts):
@@ -195,7 +195,7 @@ class Cholesky:
         return self.pattern.dtype.itemsize * numbers + self.size.times(ANALYSIS_BYTES)
 
     def _pivots(self, matrix: Csr) -> tuple[Array, Solve] | None:
-        """None unless all are positive."""
+        """Return the pivots and a solver, or None unless all pivots are positive."""
         if self.library != "superlu":
             definite = self._solver.factor(matrix.data)
             return (self._solver.diagonal() ** 2, self._solver.solve) if definite else None
@@ -210,7 +210,7 @@ class Cholesky:
         return pivots, lambda block: lu.solve(block[order].astype(matrix.dtype))[places]
 
     def factor(self, values: Array) -> Factors | Failure:
-        """Of the matrix with these values on the pattern."""
+        """Factor the matrix that has these `values` on the pattern."""
         whole = Rows.stacked(MPI.COMM_SELF, self.pattern).with_data(values)
         rows, self._scaling, lost = equilibrated(whole, np.abs(values[self._diagonal]), self.hermitian)
         if (found := self._pivots(rows.csr)) is None:
@@ -222,7 +222,7 @@ class Cholesky:
         return "singular" if factors.is_singular else factors
 
     def solve(self, block: Array) -> Array:
-        """A⁻¹ times columns, after `factor` and before `invert`."""
+        """Return A⁻¹ times columns, after `factor` and before `invert`."""
         scaling = self._scaling[:, None]
         return scaling * self._solver.solve((scaling * block).astype(self.pattern.dtype))
 
@@ -253,21 +253,21 @@ class Cholesky:
         return replace(factors, inverse_errors=tuple(errors.tolist()))
 
     def _congruent_norm(self, change: Csr, x: Array) -> float:
-        """‖L⁻¹·C·L⁻*‖ in the Frobenius norm, from the columns x = L⁻*z of white noise z."""
+        """Return ‖L⁻¹·C·L⁻*‖ in the Frobenius norm, from the columns x = L⁻*z of white noise z."""
         y = self._scaling[:, None] * (change @ (self._scaling[:, None] * x))
         parts = np.hstack([y.real, y.imag]) if y.dtype.kind == "c" and x.dtype.kind != "c" else y
         return math.sqrt(abs(np.vdot(parts, self._solver.solve(parts))) / x.shape[1])
 
     def inverse_forms(self, block: Array) -> Array:
-        """x*A⁻¹x for each column x, after `factor` and before `invert`."""
+        """Return x*A⁻¹x for each column x, after `factor` and before `invert`."""
         return np.linalg.norm(self._solver.whitened(self._scaling[:, None] * block), axis=0) ** 2
 
     def inverse_at(self, row: Array, column: Array) -> Array:
-        """After `invert`, these entries of A⁻¹, which must be on the pattern."""
+        """Return these entries of A⁻¹, which must be on the pattern. Call `invert` first."""
         return self._solver.inverse_at(row, column) * self._scaling[row] * self._scaling[column]
 
     def invert(self, factors: Factors, changes: Sequence[Csr] = ()) -> Inverse:
-        """After `factor`, whose factor it uses up. The `changes` must be on the pattern.
+        """Invert on the pattern, which uses the factor up. The `changes` must be on the pattern.
 
         The computed inverse is that of A + E, where ‖L⁻¹EL⁻*‖ is ρ, the `inverse_error`. That moves a
         diagonal entry by ρ of itself, and tr(A⁻¹C) by ρ times the nuclear norm of L⁻¹CL⁻*. This norm is at

@@ -33,7 +33,7 @@ def asleep_until_all_are_done(comm: Comm) -> Iterator[None]:
 
 
 def usable(room: float, threads: int) -> float:
-    """Not collective. Of so many free bytes, those that a factorization with so many threads may take."""
+    """Not collective. Return the part of `room` that a factorization with `threads` threads may take."""
     return memory.USABLE * max(min(room, memory.address_room() - threads * THREAD_ADDRESSES), 0.0)
 
 
@@ -57,14 +57,17 @@ class Node:
         return min(self.ranks, len(self.cores))
 
     def room(self) -> float:
-        """The bytes that rank 0 may take. Ranks outside `comm` may be factoring too, and keep their share."""
+        """Return the bytes that rank 0 may take.
+
+        Ranks outside `comm` may be factoring too, and keep their share.
+        """
         everyone = self.ranks + max(MPI.COMM_WORLD.size - self.comm.size, 0)
         sharers = math.ceil(min(everyone, max(os.cpu_count() or 1, self.ranks)) / self.ranks)
         left = memory.job_room(self.comm)[0] / sharers
         return on_root(self.comm, lambda: usable(min(memory.room_here(sharers), left), self.threads))
 
     def run(self, step: Callable[[], T]) -> T | None:
-        """The result on rank 0 and None elsewhere; an error is raised everywhere."""
+        """Run `step` on rank 0, and return None elsewhere. An error is raised everywhere."""
         with fail_together(self.comm), asleep_until_all_are_done(self.comm), ExitStack() as undo:
             if self.comm.rank:
                 return None
@@ -77,5 +80,5 @@ class Node:
             return step()
 
     def share(self, step: Callable[[], T]) -> T:
-        """As `run`, for a small result that every rank gets."""
+        """Do as `run`, for a small result that every rank gets."""
         return self.comm.bcast(self.run(step))

@@ -35,7 +35,7 @@ def _has_mumps(rows: Rows) -> bool:
 
 
 def has_mumps_options() -> bool:
-    """Not collective. Whether the user has given MUMPS an option, and so expects it to run."""
+    """Not collective. Return whether the user has given MUMPS an option, and so expects it to run."""
     PETSc = sys.modules.get("petsc4py.PETSc")
     names = [*petsc.arguments, *(PETSc.Options().getAll() if PETSc else ())]
     return any(name.lstrip("-").startswith("mpiprobe_mat_mumps_") for name in names)
@@ -52,7 +52,7 @@ def _by_mumps(rows: Rows, symmetric: bool) -> Factors:
 
 
 def _try_mumps(rows: Rows, symmetric: bool, spare: int) -> Factors | None:
-    """With `spare` percent of extra work space; None if that was too little."""
+    """Factor with `spare` percent of extra work space. Return None if that was too little."""
     PETSc, _ = petsc.start(rows.comm)
     with (
         petsc.destroying(petsc.to_mat(rows)) as matrix,

@@ -54,12 +54,12 @@ class Factors:
         return self.inverse_errors[1] if self.inverse_errors else self.inverse_error
 
     def error(self, n: int, value: float) -> float:
-        """Of the log-determinant `value`."""
+        """Return the error of the log-determinant `value`."""
         return ROUNDING * (n + abs(value) + self.inverse_norm) + RESIDUAL_SAFETY * self.residual_trace
 
 
 def measured(rows: Rows, solve: Solve) -> tuple[float, float]:
-    """Collective. The `inverse_norm`, by inverse iteration, and the `residual_trace`, by random vectors."""
+    """Collective. Return the `inverse_norm` by inverse iteration, and a sampled `residual_trace`."""
     comm = rows.comm
     streams = [randomness.stream(0, randomness.CHECK, number) for number in range(RESIDUAL_SAMPLES + 1)]
     vectors = np.column_stack([randomness.normal(stream, rows.ids) for stream in streams])

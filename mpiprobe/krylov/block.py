@@ -30,7 +30,7 @@ THIN_HALO = 20  # bandwidths of rows on a rank
 
 
 def _visit(csr: Csr) -> tuple[Array, Array]:
-    """Runs of rows in the order of the visit, and each column's tile.
+    """Return runs of rows in the order of the visit, and each column's tile.
 
     A stencil whose planes outgrow the cache is swept in strips across the planes.
     """
@@ -55,7 +55,7 @@ def _visit(csr: Csr) -> tuple[Array, Array]:
 
 
 def _ghost_operator(csr: Csr, bits: int) -> Operator | None:
-    """The entries in ghost columns, arranged so that `form` adds their part of y'Ay."""
+    """Return the entries in ghost columns, arranged so that `form` adds their part of y'Ay."""
     rows = csr.shape[0]
     at = np.flatnonzero(csr.indices >= rows) if csr.shape[1] > rows else np.empty(0, int)
     if not len(at):
@@ -114,7 +114,7 @@ class BlockRecurrence(LanczosRecurrence):
         return x, y
 
     def _finish_sums(self, block: Array, sums: Array) -> tuple[Array, Array]:
-        """The squared lengths and Rayleigh quotients of a block whose ghosts are current."""
+        """Return the squared lengths and Rayleigh quotients of a block whose ghosts are current."""
         if self._ghost_operator is not None:
             across = aligned_zeros(2, block.shape[1])
             self._ghost_operator.form(block, across)

@@ -68,7 +68,7 @@ class ChebyshevRecurrence:
         return x
 
     def _run(self, x: Array, bases: Sequence[Basis], rates: Any = 1.0) -> Iterator[tuple[Array, Array]]:
-        """From x, each block of Pₖx/rateᵏ for k = 1, 2, …, with this rank's part of its squared lengths."""
+        """Yield each block Pₖx/rateᵏ for k = 1, 2, …, with this rank's part of its squared lengths."""
         lanes, y = len(bases), self._block("y", x.shape[1])
         scale, shift, kappa = np.array([(one.scale, one.shift, one.kappa) for one in bases]).T
         factors = aligned_zeros(3, x.shape[1])
@@ -88,7 +88,7 @@ class ChebyshevRecurrence:
             x, y = y, x
 
     def trial(self, start: Array, bases: Sequence[Basis], rates: Array) -> Iterator[Array]:
-        """‖Pₖv‖/rateᵏ in each basis for k = 1, 2, …, if this rank has the part `start` of v."""
+        """Yield ‖Pₖv‖/rateᵏ in each basis for k = 1, 2, …. This rank has the part `start` of v."""
 
         def fill(block: Array) -> None:
             block[:] = start[:, None]
@@ -105,7 +105,7 @@ class ChebyshevRecurrence:
         values = x.reshape(-1)[places]
 
         def sums(block: Array, squares: Array | float) -> Array:
-            """This rank's part of the moments' real and imaginary parts, and of the squared lengths."""
+            """Return this rank's part of the moments, real and imaginary, and of the squared lengths."""
             found = np.zeros((3, width))
             for part in range(self._parts):
                 add_products(places, values, block[part:], found[part])

@@ -10,7 +10,7 @@ ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (MfnEngine
 
 
 def choose_engine(matrix: Matrix, name: str | None, fixed_steps: bool) -> Engine:
-    """By default, MFN for the paper's fixed steps, and otherwise the fastest engine that applies."""
+    """Take the engine named; or MFN for the paper's fixed steps; or else the fastest that applies."""
     if name == BlockEngine.name and not matrix.hermitian:
         raise InputError("the block engine needs a Hermitian matrix, and this one is not; use the engine mfn")
     if name is not None:

@@ -27,14 +27,14 @@ Fill = Callable[[Array], None]
 
 
 def real_form(csr: Csr) -> Csr:
-    """The real matrix of twice the order, for vectors whose real and imaginary parts alternate."""
+    """Return the real matrix of twice the order, for vectors whose real and imaginary parts alternate."""
     real = (sp.kron(csr.real, np.eye(2)) + sp.kron(csr.imag, [[0.0, -1.0], [1.0, 0.0]])).tocsr()
     real.eliminate_zeros()
     return real
 
 
 def scale_of(norm: float) -> float:
-    """A power of two near the norm. Dividing by it keeps squares in range, and rounds nothing."""
+    """Return a power of two near the norm. Dividing by it keeps squares in range, and rounds nothing."""
     if 0 < norm < np.finfo(float).tiny:
         raise InputError(TOO_SMALL)
     if (exponent := math.frexp(norm)[1]) >= np.finfo(float).maxexp:
@@ -49,10 +49,10 @@ class Recurrence(Protocol):
     matvecs: int
 
     def grow(self, fill: Fill, lanes: int, schedule: Iterable[int]) -> Iterator[Projection]:
-        """The projected matrices after each of the increasing step counts."""
+        """Yield the projected matrices after each of the increasing step counts."""
 
     def combine(self, coefficients: Array) -> Array:
-        """The combinations of the last batch's bases, a column for each lane; valid until the next call."""
+        """Combine the last batch's bases into a column for each lane, which lasts until the next call."""
 
     def release(self) -> None:
         """Give back the working memory; the next batch takes it again."""
@@ -87,22 +87,22 @@ class Engine(ABC):
 
     @property
     def entries(self) -> Matrix | None:
-        """The operator as a stored matrix, if it is one."""
+        """Return the operator as a stored matrix, if it is one."""
         return self.matrix
 
     @property
     def group(self) -> Group | None:
-        """The group of ranks that it is tied to, if it cannot start on any."""
+        """Return the group of ranks that it is tied to, if it cannot start on any."""
         return None
 
     @property
     def norm(self) -> float:
-        """An upper limit on the norm of the matrix, before any preconditioner."""
+        """Return an upper limit on the norm of the matrix, before any preconditioner."""
         return self.matrix.norm
 
     @property
     def box(self) -> Box:
-        """A rectangle around the numerical range of the operator."""
+        """Return a rectangle around the numerical range of the operator."""
         return self.matrix.box
 
     def inner_ends(self) -> Array:
@@ -115,16 +115,16 @@ class Engine(ABC):
 
     @property
     def rounding_unit(self) -> float:
-        """The relative error of one product."""
+        """Return the relative error of one product."""
         return float(np.finfo(self.precision).eps)
 
     @property
     def steps_seen(self) -> int:
-        """How long a trial run took to converge, if there was one."""
+        """Return how long a trial run took to converge, if there was one."""
         return 0
 
     def fingerprint(self) -> list[float]:
-        """Collective. Random sums of the entries, which only rounding changes from one layout to another."""
+        """Collective. Return random sums of the entries, which the layout changes only by rounding."""
         rows = self.matrix.rows
         left, right = (randomness.uniform(side, rows.ids) for side in range(2))
         terms = rows.scaled(left, right).csr.data / (self.matrix.norm or 1.0)
@@ -145,22 +145,22 @@ class Engine(ABC):
 
     @abstractmethod
     def check_growth(self) -> float:
-        """The ratio between the step counts at which a run is checked for convergence."""
+        """Return the ratio between the step counts at which a run is checked for convergence."""
 
     @abstractmethod
     def columns(self, job: Job, width: int) -> int:
-        """How many vectors it stores."""
+        """Return how many vectors it stores."""
 
     def matvecs(self, steps: int, products: bool) -> int:
         """Return the products that one vector takes."""
         return steps
 
     def fewest_lanes(self, group_size: int) -> int:
-        """The vectors that a group of this size should get, if larger groups are the alternative."""
+        """Return the vectors that a group of this size should get, if larger groups are the alternative."""
         return 1
 
     def bytes_on_rank(self, job: Job, group_size: int, width: int) -> float:
-        """What a member of a group adds to the input that it holds."""
+        """Return what a member of a group adds to the input that it holds."""
         matrix, parts = self.matrix, 2 if self.matrix.rows.is_complex else 1
         row_bytes = ROW_BYTES + self.precision.itemsize * parts * self.columns(job, width)
         return job.spare + (ENTRY_BYTES * parts**2 * matrix.nonzeros + row_bytes * matrix.n) / group_size

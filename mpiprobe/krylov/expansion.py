@@ -32,7 +32,7 @@ _ANGLES = np.append(np.linspace(0, 2 * np.pi, 64, endpoint=False), _LADDER)
 
 
 def singularity(f: Function, z: complex) -> complex:
-    """The point nearest to z of the pole or the cut of f; infinitely far if it has neither."""
+    """Return the point nearest to z of the pole or the cut of f; infinitely far if it has neither."""
     if not f.slope:
         return complex(math.inf)
     pole = complex(-f.offset / f.slope)
@@ -40,7 +40,7 @@ def singularity(f: Function, z: complex) -> complex:
 
 
 def is_expandable(f: Function) -> bool:
-    """Whether f is analytic but for what `singularity` finds. An entire f would cancel too much."""
+    """Return whether f is analytic but for what `singularity` finds. An entire f would cancel too much."""
     is_mild = f.domain != "all" and abs(f.exponent) <= HIGHEST_POWER
     return is_mild and f.kind != "sign" and f.majorant is not None
 
@@ -71,26 +71,26 @@ class Basis:
         return self.center + self.radius * (self.shift + self.scale * (u + self.kappa / u))
 
     def root(self, z: Array) -> Array:
-        """The larger u of the two that `point` takes to z."""
+        """Return the larger u of the two that `point` takes to z."""
         half = ((z - self.center) / self.radius - self.shift) / (2 * self.scale) + 0j
         return half * (1 + np.sqrt(1 - self.kappa / half / half))
 
     def rate(self, f: Function) -> float:
-        """By what factor the coefficients of f fall from one degree to the next, at least."""
+        """Return the least factor by which the coefficients of f fall from one degree to the next."""
         nearest = singularity(f, self.center + self.radius * self.shift)
         if abs(nearest - self.center) > 2 * WIDEST_CONTOUR * self.radius:
             return WIDEST_CONTOUR
         return min(float(np.abs(self.root(np.array(nearest)))), WIDEST_CONTOUR)
 
     def distance_from_polynomials(self, f: Function, degree: int) -> float:
-        """A bound on ‖f(A) − p(A)‖, for Taylor's p of this degree."""
+        """Return a bound on ‖f(A) − p(A)‖, for Taylor's p of this degree."""
         terms, noise = _series(Basis(self.center, self.radius), f)
         return float(np.abs(terms[degree + 1 :]).sum() + (degree < 0) * abs(terms[0]) + noise[0])
 
 
 @lru_cache(maxsize=512)
 def _series(basis: Basis, f: Function, fewest: int = 64) -> tuple[Array, Array]:
-    """The aₖ of f = Σ aₖPₖ, until they vanish, and their rounding, from at least so many points.
+    """Return the aₖ of f = Σ aₖPₖ until they vanish, and their rounding, from samples on the ellipse.
 
     More points allow a contour nearer the singularity, which keeps the small ones accurate.
     """
@@ -169,7 +169,7 @@ class Moments(Projection):
         return np.unique(self.steps, return_inverse=True)
 
     def _by_lane(self, f: Function) -> tuple[Array, Array, Array]:
-        """The fields of the interpolants, with a row for each lane."""
+        """Return the fields of the interpolants, with a row for each lane."""
         if not self._latest or self._latest[0] is not f:
             counts, which = self._step_counts
             found = [interpolant(self.basis, f, count) for count in counts.tolist()]
@@ -181,12 +181,12 @@ class Moments(Projection):
         return self._latest[1]
 
     def of_polynomial(self, f: Function, degree: int) -> Array:
-        """The coefficients, for every lane, of a polynomial of this degree that is near f."""
+        """Return the coefficients, for every lane, of a polynomial of this degree that is near f."""
         terms = interpolant(self.basis, f, degree + 1).terms[: min(degree + 1, self.moments.shape[1])]
         return np.pad(terms, (0, self.moments.shape[1] - len(terms)))
 
     def coefficients(self, f: Function) -> Array:
-        """Of the Pₖv, which are not orthonormal."""
+        """Return the coefficients of the Pₖv, which are not orthonormal."""
         return self._by_lane(f)[0]
 
     def forms(self, f: Function) -> Array:

@@ -40,7 +40,7 @@ class Features:
 
 
 def sample(f: Function, x: Array) -> Array:
-    """f(x), with NaN where a callable raises: these points need not be eigenvalues."""
+    """Return f(x), with NaN where a callable raises: these points need not be eigenvalues."""
     try:
         return f(x)
     except InputError:
@@ -51,7 +51,7 @@ def sample(f: Function, x: Array) -> Array:
 
 
 def _surprises(values: Array, floor: float) -> Array:
-    """The odd places where interpolation from the even ones fails, and does so worse than nearby."""
+    """Return the odd places where interpolation from the even ones fails, and does so worse than nearby."""
     # Chebyshev points are evenly spaced in an angle, and f is even in that angle at both ends.
     even = np.pad(values[::2], 3, "reflect")
     miss = np.abs(values[1::2] - np.convolve(even, MIDPOINT, "valid"))
@@ -61,7 +61,7 @@ def _surprises(values: Array, floor: float) -> Array:
 
 
 def _filled(values: Array) -> Array:
-    """With zero where f is undefined, so that the edge of its domain shows as a feature."""
+    """Put zero where f is undefined, so that the edge of its domain shows as a feature."""
     return np.where(np.isfinite(values), values, 0)
 
 
@@ -108,7 +108,7 @@ def features(f: Function, left: float, right: float) -> Features:
 @lru_cache(maxsize=8)
 @np.errstate(all="ignore")
 def is_analytic(f: Function, box: Box) -> bool:
-    """Whether f integrates to zero around every cell of a grid on the box (Morera's theorem).
+    """Return whether f integrates to zero around every cell of a grid on the box (Morera's theorem).
 
     A cell that fails is divided. Near a singularity that helps, and on one it does not.
     """

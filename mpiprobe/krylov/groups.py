@@ -22,7 +22,7 @@ MOST_ENTRIES = 2**31 - 1
 
 
 def layout(engine: Engine, job: Job, ranks: int, room: float, asked: int | None) -> tuple[int, int] | None:
-    """The smallest group size that gives every group work and fits, and the block width."""
+    """Return the smallest group size that gives every group work and fits, and the block width."""
     matrix = engine.matrix
     sizes = [size for size in range(1, min(ranks, matrix.n) + 1) if ranks % size == 0]
     sizes = [size for size in sizes if job.vectors >= ranks // size * engine.fewest_lanes(size)] or sizes[-1:]
@@ -83,7 +83,7 @@ class EngineGroups:
         return self.recurrence if self.engine.keeps_basis else self._start(MfnEngine(self.engine.matrix))
 
     def in_single(self, spectrum: Box) -> Recurrence:
-        """The block engine's recurrence in single precision. Not collective."""
+        """Return the block engine's recurrence in single precision. Not collective."""
         if self._single is None:
             assert type(self.recurrence) is BlockRecurrence
             self._single = SingleRecurrence(self.recurrence, spectrum)
@@ -91,7 +91,7 @@ class EngineGroups:
         return self._single
 
     def take_matvecs(self) -> int:
-        """The products of all groups since the last call."""
+        """Return the products of all groups since the last call."""
         count = sum(recurrence.matvecs for recurrence in self._started)
         for recurrence in self._started:
             recurrence.matvecs = 0

@@ -34,7 +34,7 @@ class Rule(NamedTuple):
 
 @np.errstate(all="ignore")
 def christoffel(alpha: Array, beta: Array, steps: Array, x: float) -> Array:
-    """The most weight that each lane's vector can have at x, and the most by which the Gauss rule can
+    """Return the most weight that each lane's vector can have at x, and the most by which the Gauss rule can
     misjudge its weight below x (Chebyshev, Markov and Stieltjes)."""
     shifted = pivots(alpha, beta, x)
     # A zero pivot is followed by an infinite one, and their product is what counts.
@@ -46,7 +46,7 @@ def christoffel(alpha: Array, beta: Array, steps: Array, x: float) -> Array:
 
 
 def staircase_error(alpha: Array, beta: Array, steps: Array, jumps: list[tuple[float, float]]) -> Array:
-    """Of v*f(A)v, for an f that is constant between its jumps."""
+    """Return the error of v*f(A)v, for an f that is constant between its jumps."""
     error = np.zeros(len(steps))
     for x, height in jumps:
         error += height * np.maximum(christoffel(alpha, beta, steps, x) - EPSILON, 0)
@@ -54,7 +54,7 @@ def staircase_error(alpha: Array, beta: Array, steps: Array, jumps: list[tuple[f
 
 
 def _differences(rules: list[Rule], x: Array, values: Array, noise: Array) -> tuple[Array, Array]:
-    """(g, r) such that g/r is the remainder of interpolating real `values` at the nodes of all the rules.
+    """Return g and r, where g/r is the remainder of interpolating `values` at the nodes of all the rules.
 
     `x` begins with those nodes, and the results are for the rest of it. Rounding is taken off |g|.
     """
@@ -85,7 +85,7 @@ def _by_cells(rule: Rule, x: Array, sizes: Array) -> Array:
 
 @np.errstate(all="ignore")
 def remainder_error(f: Function, spectrum: Box, rules: list[Rule], hole: Array) -> Array:
-    """Of f(A)v, given its rule; or of v*f(A)v, given also an earlier rule, which doubles the degree.
+    """Return the error of f(A)v from its rule; or that of v*f(A)v, given an earlier rule too.
 
     No eigenvalue is taken to lie within `hole` of the pole of f.
     """

@@ -29,19 +29,19 @@ class LanczosRecurrence(ABC):
 
     @abstractmethod
     def _start(self) -> tuple[Array, Array]:
-        """The block x of the batch's own vectors, and a block y for the next ones."""
+        """Return the block x of the batch's own vectors, and a block y for the next ones."""
 
     @abstractmethod
     def _first_sums(self, x: Array) -> tuple[Array, Array]:
-        """The squared lengths and Rayleigh quotients of x."""
+        """Return the squared lengths and Rayleigh quotients of x."""
 
     @abstractmethod
     def _step(self, x: Array, y: Array, factors: Array) -> tuple[Array, Array]:
-        """y ← a·Ax + b·x + c·y, for the first three rows of factors. Returns the same sums of y."""
+        """Set y ← a·Ax + b·x + c·y for the first three rows of `factors`, and return the same sums of y."""
 
     @abstractmethod
     def _total(self, width: int) -> Array:
-        """A block to add basis vectors up in."""
+        """Return a block to add basis vectors up in."""
 
     @abstractmethod
     def _add_first(self, total: Array, weights: Array) -> None:

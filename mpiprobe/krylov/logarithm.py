@@ -16,7 +16,10 @@ _TAU = (_POINTS + 1) / 2
 
 
 def _shifted_solves(matrix: Array, shifts: Array) -> Array:
-    """(H + tI)⁻¹e₁ in a column for each t. The last entry fixes the others, row by row (Hyman's method)."""
+    """Return (H + tI)⁻¹e₁ in a column for each t.
+
+    The last entry fixes the others, row by row (Hyman's method).
+    """
     x = np.ones((len(matrix), len(shifts)), matrix.dtype)
     for k in range(len(matrix) - 1, 0, -1):
         x[k - 1] = (matrix[k, k:] @ x[k:] + shifts * x[k]) / -matrix[k, k - 1]

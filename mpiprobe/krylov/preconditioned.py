@@ -65,7 +65,7 @@ class PreconditionedRecurrence(LanczosRecurrence):
         return combine(y, [v, x, y], factors[:3], self.factor.order.count, self.factor.bits)
 
     def _measure(self, x: Array, squares: Array) -> tuple[Array, Array]:
-        """The squared lengths and Rayleigh quotients of the newest vectors."""
+        """Return the squared lengths and Rayleigh quotients of the newest vectors."""
         squares, forms = all_sum(self.factor.comm, [squares, self._begin_product(x)])
         return squares, forms / np.where(squares > 0, squares, 1.0)
 

@@ -42,29 +42,29 @@ class Projection(ABC):
     exact: Array
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the latest function, which may not pickle."""
+        """Leave out the latest function, which may not pickle."""
         return {**vars(self), "_latest": None}
 
     @property
     @abstractmethod
     def nodes(self) -> Array:
-        """The Ritz values."""
+        """Return the Ritz values."""
 
     @abstractmethod
     def head(self, steps: Array | int, lanes: Array | slice = slice(None)) -> "Projection":
-        """These lanes, as they were after at most so many steps."""
+        """Return these `lanes` as they were after at most `steps` steps."""
 
     @abstractmethod
     def coefficients(self, f: Function) -> Array:
-        """f(A)v in the orthonormal Krylov basis, a row for each lane."""
+        """Return f(A)v in the orthonormal Krylov basis, a row for each lane."""
 
     @abstractmethod
     def forms(self, f: Function) -> Array:
-        """v*f(A)v."""
+        """Return v*f(A)v."""
 
     @abstractmethod
     def magnitudes(self, f: Function, products: bool) -> tuple[Array, Array]:
-        """The size of v*f(A)v before cancellation, or of f(A)v, and an allowance for its rounding."""
+        """Return the size of v*f(A)v before cancellation, or of f(A)v, and an allowance for its rounding."""
 
     @abstractmethod
     def require_domain(self, f: Function) -> None:
@@ -72,11 +72,11 @@ class Projection(ABC):
 
     @abstractmethod
     def form_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
-        """(c, e): the true v*f(A)v is within e of the computed one plus c."""
+        """Return c and e, such that the true v*f(A)v is within e of the computed one plus c."""
 
     @abstractmethod
     def product_error(self, f: Function, spectrum: Box | None) -> tuple[Array, Array]:
-        """(s, e): f(A)v is within e of its approximation from s steps."""
+        """Return s and e, such that f(A)v is within e of its approximation from s steps."""
 
 
 def _times(lengths: Array, errors: Array) -> Array:
@@ -85,7 +85,7 @@ def _times(lengths: Array, errors: Array) -> Array:
 
 
 def bracketing_end(f: Function, spectrum: Box | None) -> float | None:
-    """The end of the spectrum where f is least like a polynomial, if quadrature brackets v*f(A)v."""
+    """Return the end of the spectrum where f is least like a polynomial, if quadrature brackets v*f(A)v."""
     if spectrum is None or spectrum.bottom or spectrum.top or not f.monotone:
         return None
     ends = np.array([spectrum.left, spectrum.right])
@@ -186,7 +186,7 @@ class Tridiagonal(Projection):
             return (self.weights * np.abs(values)).sum(axis=1), (self.weights * noise).sum(axis=1)
 
     def sensitivity(self, f: Function, drift: float) -> Array:
-        """How much v*f(A)v changes if each eigenvalue moves so far, the worst way."""
+        """Return how much v*f(A)v changes if each eigenvalue moves by `drift`, the worst way."""
         with np.errstate(all="ignore"):
             return (self.weights * np.abs(f(self.nodes + drift) - f(self.nodes - drift)) / 2).sum(axis=1)
 
@@ -207,7 +207,7 @@ class Tridiagonal(Projection):
         raise Singular(f"{refusal} singular to working precision; a shift may help")
 
     def _lobatto(self, end: float, spectrum: Box) -> tuple[Array, Array]:
-        """The rule of the Gauss rule's degree that has a node at `end`, and one beyond the other end."""
+        """Return a rule of the Gauss rule's degree, with a node at `end` and one beyond the other end."""
         if (end, spectrum) not in self._lobatto_rules:
             lanes, last = np.arange(len(self.steps)), self.steps - 1
             reach = 1.05 * max(spectrum.left - end, spectrum.right - end, key=abs)
@@ -225,11 +225,11 @@ class Tridiagonal(Projection):
         return self._lobatto_rules[end, spectrum]
 
     def _straddles(self, end: float) -> Array:
-        """The lanes whose Ritz values show that `end` is no end of the spectrum."""
+        """Return the lanes whose Ritz values show that `end` is no end of the spectrum."""
         return (self.nodes.min(axis=1) < end) & (end < self.nodes.max(axis=1))
 
     def _hole(self, f: Function) -> Array:
-        """How far from a real pole of f each lane has shown that there is no eigenvalue."""
+        """Return how far from a real pole of f each lane has shown that there is no eigenvalue."""
         if f.domain != "nonzero" or f.kind == "sign" or f.is_complex:
             return np.zeros(len(self.steps))
         pole = -f.offset.real
@@ -284,7 +284,7 @@ class Tridiagonal(Projection):
         return steps, np.where(self.exact, 0.0, np.where(known, size, np.inf))
 
     def lost_orthogonality(self) -> Array:
-        """Which lanes' bases are no longer orthogonal to 1e-6, by Simon's recurrence."""
+        """Return which lanes' bases are no longer orthogonal to 1e-6, by Simon's recurrence."""
         lanes, size = self.alpha.shape
         before, now = np.zeros((2, lanes, size + 1))
         now[:, 0], lost = 1.0, np.zeros(lanes, bool)
@@ -356,7 +356,7 @@ class Hessenberg(Projection):
         return np.sqrt(self.squares) * self.coefficients(f)[:, 0]
 
     def _evaluation(self, f: Function, products: bool) -> tuple[Array, Array]:
-        """The size, and the rounding in taking f of this very matrix."""
+        """Return the size, and the rounding in taking f of this very matrix."""
         size = np.linalg.norm(self.coefficients(f), axis=1) * (1 if products else np.sqrt(self.squares))
         # log(1 + ε) is small, and its rounding is not.
         floor = (f.kind in ("log", "shifted log")) * (np.sqrt(self.squares) if products else self.squares)
@@ -370,7 +370,7 @@ class Hessenberg(Projection):
 
     @np.errstate(all="ignore")
     def _drift(self, f: Function, products: bool) -> float:
-        """How far the rounding in the steps may move the result, for a unit vector."""
+        """Return how far the rounding in the steps may move the result, for a unit vector."""
         nodes, vectors, first = self._eigen
         if first is None:  # far from normal, it matters more than the Ritz values show
             (other, turn), column = self._perturbed, self.coefficients(f)[0] / np.sqrt(self.squares)
@@ -412,7 +412,7 @@ class Hessenberg(Projection):
 
 
 def _first_column(f: Function, matrix: Array, nodes: Array) -> Array:
-    """Of f of a Hessenberg matrix without good eigenvectors; NaN if it cannot be found."""
+    """Return the first column of f of a Hessenberg matrix without good eigenvectors, or else NaN."""
     # SciPy prints some of its doubts, which would spoil JSON on standard output.
     with np.errstate(all="ignore"), warnings.catch_warnings(), redirect_stdout(None):
         warnings.simplefilter("ignore")

@@ -32,7 +32,7 @@ class Column(NamedTuple):
 
 
 def _polynomials(matrix: Array, z: Array) -> tuple[Array, Array]:
-    """pₖ(z)/pₘ(z) in row k < m, and log pₘ(z)."""
+    """Return pₖ(z)/pₘ(z) in row k < m, and log pₘ(z)."""
     size = matrix.shape[1]
     values, logs = np.ones((size + 1, len(z)), complex), np.zeros(len(z))
     for k in range(size):
@@ -65,7 +65,7 @@ def _largest_remainder(f: Function, column: Column, z: Array) -> float:
 
 
 def _around_singularity(f: Function, matrix: Array, region: Box) -> Array | None:
-    """The edge of the region less the pole and the cut of f, or None if an eigenvalue may be at the pole."""
+    """Return the region's edge less the pole and cut of f, or None if the pole may be an eigenvalue."""
     pole = complex(-f.offset / f.slope)
     z, nudge = _edge(region, pole), EPSILON * region.farthest()
     if f.kind == "sign":
@@ -88,7 +88,7 @@ def _around_singularity(f: Function, matrix: Array, region: Box) -> Array | None
 
 
 def _padded(box: Box) -> Box:
-    """With enough area to show whether a function is analytic."""
+    """Widen the box until its area can show whether a function is analytic."""
     width, height = box.right - box.left, box.top - box.bottom
     across, up = max(1e-3 * height - width, 0), max(1e-3 * width - height, 0)
     return Box(box.left - across, box.right + across, box.bottom - up, box.top + up)
@@ -96,7 +96,7 @@ def _padded(box: Box) -> Box:
 
 @np.errstate(all="ignore")
 def arnoldi_error(f: Function, column: Column, region: Box) -> float:
-    """Of f(A)v. It is infinite where it cannot be judged."""
+    """Return the error of f(A)v, which is infinite where it cannot be judged."""
     if not np.isfinite(column.coefficients).all():
         return math.inf
     if f.domain != "all" and f.slope:

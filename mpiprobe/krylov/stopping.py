@@ -54,7 +54,7 @@ class Steps:
 
     A function's tolerance is per unit of ‖v‖² (of ‖v‖ for products), or `relative` to the vector's own
     value plus `offset` per unit. A vector's steps do not depend on its batch, and so not on the ranks.
-    With a `drift`, they run in single precision, whose rounding may move an eigenvalue by so much.
+    With a `drift`, they run in single precision, whose rounding may move an eigenvalue that far.
     """
 
     most: int
@@ -77,7 +77,7 @@ class Steps:
 
 @dataclass(frozen=True)
 class Solver:
-    """Runs batches for the `functions`. `spectrum` is as for a Projection. It keeps so many `moments`."""
+    """Runs batches for the `functions`. `spectrum` is as for a Projection. `moments` counts those kept."""
 
     functions: Sequence[Function]
     products: bool
@@ -94,7 +94,7 @@ class Solver:
     def solve(
         self, engine: Recurrence, comm: Comm, fill: Fill, lanes: int, must_stop: Callable[[], bool]
     ) -> tuple[Outcome, Projection, bool]:
-        """Collective on the group. Also returns the final projection, and whether `must_stop` ended it."""
+        """Collective on the group. Return the outcome, the projection, and whether `must_stop` ended it."""
         outcome, active = Outcome.empty(lanes, len(self.functions), self.moments), np.arange(lanes)
         bracketed = all(bracketing_end(f, self.spectrum) is not None for f in self.functions)
         order, cut_short = list(range(len(self.functions))), False

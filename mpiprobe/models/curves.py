@@ -35,7 +35,7 @@ DIFFERENCE_STEP = 1e-4  # relative; the curvature serves only a standard error
 
 
 def coefficients(form: Form, t: float) -> tuple[float, float]:
-    """The c and s of c·I + s·A."""
+    """Return the c and s of c·I + s·A."""
     return (t, 1.0) if form == "shift" else (1.0, t if form == "scale" else -t)
 
 
@@ -64,14 +64,14 @@ class Curve(ABC):
         return point.value if isinstance(point := self.point(t), Point) else math.nan
 
     def derivative(self, t: float) -> tuple[float, float]:
-        """With its error."""
+        """Return the derivative and its error."""
         return point[2:] if isinstance(point := self.point(t), Point) else (math.nan, math.nan)
 
     def release(self) -> None:  # noqa: B027
         """Give back the memory that a later call can take again."""
 
     def _along(self, identity: Any, matrix: Any) -> Any:
-        """The family's derivative in t."""
+        """Return the family's derivative in t."""
         return identity if self.form == "shift" else matrix if self.form == "scale" else -matrix
 
 
@@ -130,7 +130,7 @@ class FactoredCurve(_SparseCurve):
         vars(self).pop("_cholesky", None)
 
     def _factor(self, t: float) -> tuple[Factors | Failure, Array]:
-        """Also the size of the two terms of each diagonal entry, whose sum may have cancelled."""
+        """Factor, and return also the size of each diagonal entry's two terms, which may have cancelled."""
         offset, slope = coefficients(self.form, t)
         values, diagonal = slope * self.matrix.data, self.matrix.indices == entry_rows(self.matrix)
         terms = abs(offset) + np.abs(values[diagonal])
@@ -184,7 +184,7 @@ class DominantCurve(_SparseCurve):
 
 
 def dealt(context: Context, evaluate: Callable[[float], T], values: Sequence[float]) -> list[T]:
-    """Collective. At each value; the ranks take the values in turn."""
+    """Collective. Evaluate at each of the `values`, which the ranks take in turn."""
     comm, own = context.comm, []
     with fail_together(comm):
         for k in range(comm.rank, len(values), comm.size):
@@ -227,7 +227,7 @@ def direct_curves(
     badly_scaled: bool = False,
     dominant: bool = False,
 ) -> list[DirectMethod[Curve]]:
-    """Collective. Those that apply, if a rank needs so many `repeats` of a factorization; the better first.
+    """Collective. Return the methods that apply, the better first. A rank factors `repeats` times.
 
     Eigenvalues make every later t free, but lose the small ones of a badly scaled matrix. A matrix that is
     not Hermitian must be real, and `dominant` in its rows at every t.

@@ -30,7 +30,7 @@ SHARE_OF_STANDARD_ERROR = 0.1  # the probing error of φ stays under this, and u
 SHARE_OF_PHI = 0.002
 GRID = np.append(0.0, np.geomspace(1e-4, 1, 33))
 ROOT_RTOL = 1e-10
-SEARCH_POINTS = 14  # about so many derivatives find the root and the curvature
+SEARCH_POINTS = 14  # about this many derivatives find the root and the curvature
 LIKELIHOOD_POINTS = 41
 Probed = tuple[Solution | None, Curve | None]
 
@@ -53,7 +53,7 @@ class Fit(Report):
 
 
 def _roughness(rows: Rows, samples: Array) -> float:
-    """The mean of x'Lx over the samples."""
+    """Return the mean of x'Lx over the samples."""
     return float(all_sum(rows.comm, np.vdot(samples, rows.times(samples)))) / samples.shape[1]
 
 
@@ -65,7 +65,7 @@ def _refuse_row_numbers(rows: Rows, samples: Array) -> None:
 
 
 def _allowed(phi: float, deviation: float) -> float:
-    """The error in φ that the method may add."""
+    """Return the error in φ that the method may add."""
     return min(SHARE_OF_STANDARD_ERROR * deviation, SHARE_OF_PHI * max(phi, deviation))
 
 

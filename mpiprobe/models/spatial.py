@@ -9,7 +9,7 @@ from mpiprobe.parallel.rows import Rows, entry_rows
 
 
 def _symmetric_twin(weights: Rows) -> Rows | None:
-    """The symmetric matrix that is diagonally similar to these positive weights, if there is one."""
+    """Return the symmetric matrix that is diagonally similar to these positive weights, if there is one."""
     comm, csr, mirror = weights.comm, weights.csr, weights.transposed().csr
     if all_any(
         comm, not (np.array_equal(csr.indptr, mirror.indptr) and np.array_equal(csr.indices, mirror.indices))
@@ -27,7 +27,7 @@ def _symmetric_twin(weights: Rows) -> Rows | None:
 
 
 def row_normalized(neighbors: Matrix) -> tuple[Matrix, bool]:
-    """Collective. A matrix similar to W, symmetric if possible, and whether 1 is surely an eigenvalue.
+    """Collective. Return a matrix similar to W, symmetric if possible, and whether 1 is surely an eigenvalue.
 
     A row without neighbors stays zero.
     """

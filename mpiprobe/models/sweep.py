@@ -56,7 +56,7 @@ Probed = tuple[list[Status], Solution | None, Curve | None]
 
 
 def family(form: Form, t: float) -> tuple[Function, Function]:
-    """log(c + s·x) for this t, and its derivative in t."""
+    """Return log(c + s·x) for this t, and its derivative in t."""
     offset, slope = coefficients(form, t)
     sign = -1 if form == "sar" else 1
 
@@ -116,7 +116,7 @@ class ProbedCurve(Curve):
         return self.trace(Function("curvature", lambda x: slope(x) ** 2))[0]
 
     def trace(self, f: Function) -> tuple[float, float]:
-        """The real part, and its error."""
+        """Return the real part, and its error."""
         parts = []
         for projection in self.projections:
             middle, truncation = projection.form_error(f, self.box)
@@ -127,7 +127,7 @@ class ProbedCurve(Curve):
         return float(value), float(self.widening * (error + sampling))
 
     def widened_to(self, f: Function, estimate: Estimate, k: int) -> "ProbedCurve":
-        """As the estimate's quantity k, the trace of f, was widened."""
+        """Widen the curve's errors as the estimate's quantity `k`, the trace of `f`, was widened."""
         own = self.trace(f)[1]
         return (
             replace(self, widening=float(estimate.error[k] / own)) if estimate.sampling[k] > own > 0 else self
@@ -195,7 +195,7 @@ def _row(t: float, status: Status, *numbers: float) -> SweepRow:
 
 
 def _allowed(context: Context, values: Array) -> Array:
-    """The tolerance of each log-determinant."""
+    """Return the tolerance of each log-determinant."""
     return context.accuracy.tolerance(np.maximum(np.abs(values), FLOOR * np.abs(values).max()))
 
 
@@ -218,7 +218,7 @@ class _Family(Trace):
 def _hermitian_statuses(
     context: Context, problem: Problem, functions: list[Function], stochastic: bool
 ) -> Run[tuple[list[Status], Problem]]:
-    """Also returns the problem with its spectrum."""
+    """Return the status of each function, and the problem with its spectrum."""
     known = ends.from_entries(problem, functions).spectrum
     assert known is not None
     if stochastic:  # similar to a row-normalized matrix
@@ -233,7 +233,7 @@ def _hermitian_statuses(
 
 
 def _dominant(matrix: Matrix, functions: list[Function]) -> list[bool]:
-    """Whether Gershgorin's discs keep each argument's eigenvalues in the right half-plane."""
+    """Return whether Gershgorin's discs keep each argument's eigenvalues in the right half-plane."""
     centers = matrix.diagonal.real
     discs = np.array(
         [all_min(matrix.comm, centers - matrix.radii), all_max(matrix.comm, centers + matrix.radii)]
@@ -242,7 +242,7 @@ def _dominant(matrix: Matrix, functions: list[Function]) -> list[bool]:
 
 
 def _proved(context: Context, matrix: Matrix, functions: list[Function]) -> Run[list[bool]]:
-    """By Gershgorin's discs, or by that of the Chebyshev engine if it may run."""
+    """Return which functions are proved defined, by Gershgorin's discs or that of the Chebyshev engine."""
     proved = _dominant(matrix, functions)
     if all(proved) or context.is_fixed or context.options.engine is not None:
         return proved
@@ -278,7 +278,7 @@ def _general_statuses(
 
 
 def is_cut_short(context: Context, statuses: Sequence[Status]) -> bool:
-    """Collective. Whether a value is undecided for lack of time, which is no fault of the matrix."""
+    """Collective. Return whether a value is undecided for lack of time, which is no fault of the matrix."""
     return context.stop.setup_deadline_passed() and "undecided" in statuses
 
 
@@ -290,7 +290,7 @@ def probe_family(
     stochastic: bool = False,
     tolerance: Tolerance | None = None,
 ) -> Run[Probed]:
-    """Collective. Each value's status, and the results for those that are "ok"."""
+    """Collective. Return each value's status, and the results for those that are "ok"."""
     if problem.matrix.rows.is_complex and not problem.matrix.hermitian:
         raise InputError("sweep needs a real or a Hermitian matrix; use logdet for each value")
     pairs = [family(form, float(t)) for t in values]
@@ -335,7 +335,7 @@ def _shared_run(
 
 
 def _unasked(context: Context) -> Context:
-    """For the runs that the preconditioner asked for does not concern."""
+    """Return the context for runs that the preconditioner asked for does not concern."""
     return replace(context, options=replace(context.options, preconditioner="auto"))
 
 
@@ -354,7 +354,7 @@ def _goes_alone(context: Context, problem: Problem, f: Function) -> bool:
 def _probe_alone(
     context: Context, problem: Problem, form: Form, t: float
 ) -> Run[tuple[SweepRow, Solution | None]]:
-    """The row for one value, from M = c·I + s·A itself, which can be scaled and preconditioned."""
+    """Return the row for one value, from M = c·I + s·A itself, which can be scaled and preconditioned."""
     f, rows = family(form, t)[0], problem.matrix.rows
     member = rows.with_data(f.slope * rows.csr.data).plus_diagonal(f.offset)
     problem = problem.on(Matrix(member, like=problem.matrix))
@@ -387,7 +387,7 @@ class _Swept:
 
 
 def _may_be_singular(context: Context, problem: Problem, form: Form, t: float) -> bool:
-    """For a value whose error Arnoldi could not judge."""
+    """Return whether a value whose error Arnoldi could not judge may make the matrix singular."""
     if context.is_fixed or problem.matrix.hermitian:
         return False
     return not _dominant(problem.matrix, [family(form, t)[0]])[0]

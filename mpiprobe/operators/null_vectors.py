@@ -33,7 +33,7 @@ def _null_space(matrix: Matrix, count: int, basis: Array, roots: Array | None) -
 
 
 def _constants(matrix: Matrix) -> NullSpace:
-    """One vector for each connected component whose rows sum to zero."""
+    """Return one vector for each connected component whose rows sum to zero."""
     comm, roots = matrix.comm, components(matrix.graph)
     sizes = null_components(matrix, roots)
     if not (count := int(all_sum(comm, np.count_nonzero(sizes)))):
@@ -52,14 +52,14 @@ def _lengths(comm: Comm, columns: Array) -> Array:
 
 
 def normalized(comm: Comm, columns: Array) -> Array:
-    """A column of zeros stays one."""
+    """Scale the columns to length one. A column of zeros stays as it is."""
     peaks = all_reduce(comm, np.abs(columns).max(axis=0, initial=0.0), MPI.MAX)
     columns = columns / np.where(peaks > 0, peaks, 1.0)
     return columns / np.maximum(_lengths(comm, columns), 1.0)
 
 
 def _residuals(matrix: Matrix, columns: Array) -> Array:
-    """‖D^(−1/2)·A·x‖ / ‖D^(1/2)·x‖ for each column x, where D has the absolute row sums."""
+    """Return ‖D^(−1/2)·A·x‖ / ‖D^(1/2)·x‖ for each column x, where D has the absolute row sums."""
     comm, products = matrix.comm, matrix.rows.times(columns)
     sums, norm = np.abs(matrix.diagonal) + matrix.radii, matrix.norm or 1.0
     roots = np.sqrt(np.where(sums > 0, sums / norm, 1.0))[:, None]
@@ -67,7 +67,7 @@ def _residuals(matrix: Matrix, columns: Array) -> Array:
 
 
 def orthonormal(comm: Comm, columns: Array) -> Array:
-    """A basis of the span of columns of length one, by QR on each rank and an SVD of the stacked factors."""
+    """Orthonormalize columns of length one, by QR on each rank and an SVD of the stacked factors."""
 
     def merged(upper: Array, lower: Array) -> Any:
         return np.linalg.qr(np.vstack([upper, lower]), "r")
@@ -114,7 +114,7 @@ def _spanned(matrix: Matrix, given: Any) -> NullSpace:
 
 
 def null_space(matrix: Matrix, given: Any) -> NullSpace:
-    """For the option nullspace: "constant", or a basis."""
+    """Return the null space that the option names: "constant", or a basis."""
     if not matrix.hermitian:
         raise InputError(
             "the option nullspace needs a symmetric matrix, such as an undirected graph's Laplacian. If "

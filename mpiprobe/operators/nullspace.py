@@ -37,26 +37,26 @@ class NullSpace:
     islands: Array
     anchors: Array
     is_complete: bool = False  # whether the entries prove that there is no other null vector
-    growth: float = 1.0  # as in Problem: Q is the exact null space of a matrix so many roundings away
+    growth: float = 1.0  # as in Problem: Q is the exact null space of a matrix this many roundings away
 
     @property
     def leverages(self) -> Array:
-        """The diagonal of QQ*. Not collective."""
+        """Return the diagonal of QQ*. Not collective."""
         return _row_products(self.basis, self.basis)
 
     def moved(self, comm: Comm, halo: Halo) -> "NullSpace":
-        """On the rows that the halo brings, which are the whole on `comm`. Collective on the old ranks."""
+        """Return it on `comm`, with the rows that the `halo` brings. Collective on the old ranks."""
         basis, islands, anchors = map(halo.gather, (self.basis, self.islands, self.anchors))
         roots = None if self.roots is None else halo.gather(self.roots)
         return replace(self, comm=comm, basis=basis, roots=roots, islands=islands, anchors=anchors)
 
     def gathered(self, layout: Rows) -> "NullSpace":
-        """The whole on rank 0, and no rows elsewhere."""
+        """Return the whole on rank 0, and no rows elsewhere."""
         return self.moved(MPI.COMM_SELF, layout.halo(np.arange(0 if self.comm.rank else self.n)))
 
     @cached_property
     def _components(self) -> tuple[Csr, Halo, Csr]:
-        """The vectors that reach this rank; the way to the ranks that add their parts up; and that sum."""
+        """Return the vectors that reach this rank, the halo to the ranks that add them up, and that sum."""
         assert self.roots is not None
         own, places = distinct(self.roots)
         halo = Halo(self.comm, even_starts(self.n, self.comm.size), own)
@@ -72,7 +72,7 @@ class NullSpace:
         return vectors @ halo.gather(adder @ halo.scatter(vectors.T @ block))
 
     def project(self, block: Array, scaling: Array | None = None) -> None:
-        """In place, block ← P·block; or S⁻¹PS·block for a diagonal `scaling` S."""
+        """Replace the block by P·block, or by S⁻¹PS·block for a diagonal `scaling` S."""
         if scaling is None:
             block -= self.along(block)
         else:
@@ -80,7 +80,7 @@ class NullSpace:
         block[self.islands] = 0.0
 
     def stretch(self, scaling: Array) -> float:
-        """‖S⁻¹PS‖, which is also the norm of SPS⁻¹."""
+        """Return ‖S⁻¹PS‖, which is also the norm of SPS⁻¹."""
         up, down = (self.basis * scaling[:, None] ** power for power in (2, -2))
         if self.roots is None:
             up, down = (all_sum(self.comm, self.basis.conj().T @ part) for part in (up, down))
@@ -89,5 +89,5 @@ class NullSpace:
         return all_max(self.comm, squares[squares > 0] / self.leverages[squares > 0], 1.0) ** 0.5
 
     def diagonal_terms(self, products: Array) -> tuple[Array, Array]:
-        """The diagonals of M·QQ* and QQ*·M·QQ* for a Hermitian M, given its `products` with `basis`."""
+        """Return the diagonals of M·QQ* and QQ*·M·QQ* from the `products` of a Hermitian M with Q."""
         return _row_products(self.basis, products), _row_products(self.basis, self.along(products))

@@ -18,7 +18,7 @@ DIRECTED_REMEDY = (
 
 
 def null_components(matrix: Matrix, roots: Array | None = None) -> Array:
-    """At the lowest row of each connected component whose rows all sum to zero, its size; 0 elsewhere."""
+    """Return the size of each connected component whose rows all sum to zero, at its lowest row."""
     csr, diagonal = matrix.rows.csr, np.abs(matrix.diagonal)
     tolerance = ZERO_SUM * (diagonal + matrix.radii)
     if not all_any(matrix.comm, np.any(diagonal - matrix.radii <= tolerance)):
@@ -33,13 +33,13 @@ def null_components(matrix: Matrix, roots: Array | None = None) -> Array:
 
 
 def is_dominant(matrix: Matrix) -> bool:
-    """Whether the diagonal dominates each row to rounding, which rules out negative eigenvalues."""
+    """Return whether the diagonal dominates each row to rounding, which rules out negative eigenvalues."""
     diagonal = matrix.diagonal.real
     return not all_any(matrix.comm, np.any(diagonal - matrix.radii < -ZERO_SUM * diagonal))
 
 
 def dominance_floor(matrix: Matrix) -> float:
-    """A lower bound on the eigenvalues of a Hermitian matrix whose diagonal dominates only weakly.
+    """Return a lower bound on the eigenvalues of a Hermitian matrix whose diagonal dominates only weakly.
 
     If a path joins every row to one that dominates by w or more, through entries of at least w, then
     x*Ax ≥ w·xᵢ²/n for each i. Otherwise the result is -inf.
@@ -57,7 +57,7 @@ def dominance_floor(matrix: Matrix) -> float:
 
 
 def _sums_to_zero(matrix: Matrix) -> bool:
-    """Whether all the entries do. Only then is it worth transposing the matrix to see its columns' sums."""
+    """Return whether all entries sum to zero. Only then are the sums of the columns worth a transpose."""
     total = all_sum(matrix.comm, complex(matrix.rows.csr.data.sum()))
     size = all_sum(matrix.comm, (np.abs(matrix.diagonal) + matrix.radii).sum())
     return bool(abs(total) <= ZERO_SUM * size)

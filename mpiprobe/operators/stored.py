@@ -99,7 +99,7 @@ class Matrix:
 
     @cached_property
     def box(self) -> Box:
-        """A rectangle around the numerical range, by Gershgorin's theorem."""
+        """Return a rectangle around the numerical range, by Gershgorin's theorem."""
         if self.hermitian:
             return Box(*self._interval(self.diagonal.real, self.radii))
         adjoint = self.rows.transposed().csr.conj()
@@ -111,11 +111,11 @@ class Matrix:
 
     @cached_property
     def diagonal_range(self) -> Array:
-        """Collective on first use. The least and the greatest real part on the diagonal."""
+        """Collective on first use. Return the least and the greatest real part on the diagonal."""
         return np.array([all_min(self.comm, self.diagonal.real), all_max(self.comm, self.diagonal.real)])
 
     def _scaled_interval(self, centers: Array, part: Rows) -> list[float]:
-        """From the discs of X⁻¹·part·X. A few rounds find a diagonal X that shrinks those of hubs."""
+        """Bound by the discs of X⁻¹·part·X. A few rounds find a diagonal X that shrinks those of hubs."""
         local, ghosts = part.localized()
         links, halo, ends = abs(local), part.halo(ghosts), []
         links.data[links.indices == entry_rows(links)] = 0.0

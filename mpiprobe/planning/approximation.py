@@ -32,14 +32,14 @@ CHECK_VECTORS = 8
 CHECK_FACTOR = math.sqrt(CHECK_VECTORS / chdtri(CHECK_VECTORS, 0.95))
 ALIASING = 1.5  # each dropped entry also lands on a kept one
 STEP_SHARE = 0.03  # of the tolerance
-SPARE_STEPS = 20  # a vector may take so many beyond twice the typical steps
-COLORS_AN_ENTRY = 1.5  # a coloring has about so many colors for each entry in a row of the result
+SPARE_STEPS = 20  # a vector may take this many beyond twice the typical steps
+COLORS_PER_ENTRY = 1.5  # a coloring has about this many colors for each entry in a row of the result
 PROBING_TIME_SHARE = 0.2  # of the time left; assembly, the check and the next attempt take the rest
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """What an attempt gave: so many `entries` after dropping, and the typical steps for the next one."""
+    """What an attempt gave. `entries` counts those that were kept, and `steps_wanted` is for the next one."""
 
     estimate: Estimate
     summary: ProbingSummary
@@ -54,7 +54,7 @@ class ApproximationSearch:
     pattern: Pattern
 
     def _checked_error(self, problem: Problem, rows: Rows, steps: Steps) -> tuple[float, float, bool]:
-        """A 95% limit on the Frobenius error from random vectors, their own error, and if they fell short."""
+        """Return a 95% limit on the Frobenius error, the check's own error, and whether it fell short."""
         context, f = self.pattern.context, self.pattern.functions[0]
         probes = Probes(np.zeros(rows.count, np.int32), 1, context.options.seed, purpose=randomness.CHECK)
         exact, outcome = columns.apply(
@@ -72,7 +72,7 @@ class ApproximationSearch:
         )
 
     def _affordable(self, problem: Problem, distance: int, steps: int) -> int:
-        """The largest distance, up to this one, that the work budget or the time limit allows."""
+        """Return the largest distance, up to this one, that the work budget or the time limit allows."""
         context = self.pattern.context
         balls = Balls(problem.graph, distance)
         costs = Costs(problem.operator, True)
@@ -81,7 +81,7 @@ class ApproximationSearch:
             budget = PROBING_TIME_SHARE * seconds * WORK_PER_SECOND * context.comm.size
         while distance:
             colors = min(
-                COLORS_AN_ENTRY * all_sum(context.comm, balls.entries(distance)) / problem.n, problem.n
+                COLORS_PER_ENTRY * all_sum(context.comm, balls.entries(distance)) / problem.n, problem.n
             )
             if colors * costs.vector(steps) + costs.coloring(colors) <= budget:
                 break
@@ -89,7 +89,7 @@ class ApproximationSearch:
         return distance
 
     def _first_attempt(self, problem: Problem) -> Attempt:
-        """At the distance that the bound or the measured decay asks for, or that of the caller's coloring."""
+        """Start at the distance that the bound, the measured decay or a given coloring asks for."""
         context, f = self.pattern.context, self.pattern.functions[0]
         given = context.options.coloring
         seen = columns.profile(
@@ -129,7 +129,7 @@ class ApproximationSearch:
         return _Trial(estimate, summary, entries.nonzeros, steps.most if short else typical)
 
     def _next_attempt(self, problem: Problem, attempt: Attempt, now: _Trial, grew: bool) -> Attempt | None:
-        """A larger distance while that adds entries and the error comes from them; more steps if short."""
+        """Go farther while that adds entries and the error comes from them; take more steps if short."""
         context, distance, estimate = self.pattern.context, attempt.distance, now.estimate
         tolerance = min(attempt.tolerance, float(context.accuracy.tolerance(estimate.value[0])))
         wider = (

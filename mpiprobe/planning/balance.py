@@ -68,13 +68,13 @@ def _center(matrix: Matrix, functions: Sequence[Function]) -> complex:
 
 
 def _limit(matrix: Matrix, functions: Sequence[Function], center: complex) -> float:
-    """The distance from the center to the nearest singularity."""
+    """Return the distance from the center to the nearest singularity."""
     nearest = min(abs(singularity(f, center) - center) for f in functions)
     return min(nearest, FAR_AWAY * (abs(center) + matrix.norm))
 
 
 def _balance(context: Context, matrix: Matrix, center: complex, limit: float) -> Run[ChebyshevEngine | None]:
-    """None unless the radius gets below the limit. x and y sum geometric series in N and Nᵀ."""
+    """Return None unless the radius gets below `limit`. x and y sum geometric series in N and Nᵀ."""
     comm, rows = context.comm, matrix.rows.plus_diagonal(-center if center.imag else -center.real)
     local, ghosts = rows.with_data(np.abs(rows.csr.data) / limit).localized()
     halo, adjoint = rows.halo(ghosts), local.T
@@ -104,7 +104,7 @@ def _balance(context: Context, matrix: Matrix, center: complex, limit: float) ->
 
 
 def clear_of_a_disc(context: Context, matrix: Matrix, functions: Sequence[Function]) -> Run[list[bool]]:
-    """For each function, whether a disc that holds the eigenvalues keeps clear of its singularity."""
+    """Return for each function whether a disc that holds the eigenvalues avoids its singularity."""
     center = _center(matrix, functions)
     limits = [_limit(matrix, [f], center) for f in functions]
     ladder = sorted(set(limits) - {0.0})
@@ -118,7 +118,7 @@ def clear_of_a_disc(context: Context, matrix: Matrix, functions: Sequence[Functi
 
 
 def _with_even_diagonal(problem: Problem, f: Function) -> Problem:
-    """For a log-determinant or an inverse. A diagonal right of zero keeps the logarithm's branch."""
+    """Scale for a log-determinant or an inverse. A diagonal right of zero keeps the logarithm's branch."""
     matrix, comm = problem.matrix, problem.matrix.comm
     sizes = np.abs(matrix.diagonal)
     if not 0 < EVEN_DIAGONAL * all_min(comm, sizes) < all_max(comm, sizes):
@@ -148,7 +148,7 @@ def _in_a_disc(reduction: Reduction, problem: Problem) -> Run[Problem | None]:
 
 
 def balanced(reduction: Reduction, problem: Problem) -> Run[Problem]:
-    """With the Chebyshev engine, if a disc keeps clear of every singularity, and Arnoldi is no faster."""
+    """Take the Chebyshev engine, if a disc keeps clear of every singularity and Arnoldi is no faster."""
     stored = reduction.context.checkpoint.stored
     if not may_balance(reduction, problem) or (stored is not None and not stored.recipe):
         return problem

@@ -34,7 +34,7 @@ class Costs:
 
     @property
     def n(self) -> int:
-        """The vectors that one color a row takes."""
+        """Return the vectors that one color a row takes."""
         return self.probed_rows or self.engine.matrix.n
 
     def vector(self, steps: Any) -> Any:
@@ -53,5 +53,5 @@ class Costs:
         return max(LEAST_BUDGET, BUDGET_STEPS * self.engine.step_work())
 
     def is_trivial(self, steps: int = 0) -> bool:
-        """Whether one color a row costs next to nothing."""
+        """Return whether one color a row costs next to nothing."""
         return self.n * self.vector(max(min(TYPICAL_STEPS, self.engine.matrix.n), steps)) <= self.trivial

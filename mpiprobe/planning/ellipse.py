@@ -25,7 +25,8 @@ from mpiprobe.runtime.context import Context
 TRIAL_GOAL = 1e-3
 CLOCK_STEPS = 32  # between looks at the clock
 ARNOLDI_STEPS = 48  # enough for a spectrum that is easy but for a few outliers
-# A basis is ruled out if a vector grows so much, lest a longer run overflow; or if its terms do, and cancel.
+# A basis is ruled out if a vector grows by the first factor, since a longer run would overflow; or if its
+# terms grow by the second, since they cancel.
 MOST_GROWTH, MOST_CANCELLATION = 1e12, 1e2
 # The ellipses that are tried beside the disc itself, which is never ruled out:
 # the shift toward the dominant eigenvalue, and the height over the width.
@@ -49,7 +50,7 @@ def _candidates(engine: ChebyshevEngine) -> list[Basis]:
 
 
 def _arnoldi_converges(groups: EngineGroups, start: Array, f: Function) -> bool:
-    """As far as the trial asks, in ARNOLDI_STEPS."""
+    """Return whether Arnoldi reaches TRIAL_GOAL within ARNOLDI_STEPS."""
 
     def fill(block: Array) -> None:
         block[:, 0] = start

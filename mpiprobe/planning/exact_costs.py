@@ -22,7 +22,7 @@ STAGE_SHARE = 0.5  # of the work to beat: the most that a stage of the analysis 
 LONG_SHOT_SHARE = 0.2  # the same, for a dissection that would have to gain more than is usual
 USUAL_DISSECTION_GAIN, MOST_DISSECTION_GAIN = 3, 50  # over minimum degree; the second on 3-D finite elements
 SMALL_SHARE = 0.1  # the same, below which no guess is made to spare the analysis
-TIME_MARGIN = 1.5  # a factorization cannot be cut short, so it must fit a time limit even if so much slower
+TIME_MARGIN = 1.5  # a factorization cannot be cut short, so it must fit a time limit with this margin
 SOLVE_ROW_WORK, SOLVE_FILL_WORK = 40, 0.3  # of one triangular solve among several
 LOOKUP_BYTES = 80  # for each entry of the inverse that is read beside the diagonal
 # For a dense matrix, these are times n³. One that is not Hermitian has f computed twice.
@@ -33,13 +33,13 @@ UNHURRIED = 0.02  # of the time left; for more than this, the machine's speed is
 
 
 def affordable(context: Context) -> float:
-    """Collective. The work that one core may take on within the time limit."""
+    """Collective. Return the work that one core may take on within the time limit."""
     seconds = context.stop.usable_seconds()
     return math.inf if seconds is None else max(seconds * WORK_PER_SECOND / TIME_MARGIN, TRIVIAL_WORK / 2)
 
 
 def show_work(work: float) -> str:
-    """The time of one core, to the two digits that a forecast has."""
+    """Return the time of one core, to the two digits that a forecast has."""
     return show_seconds(float(f"{work / WORK_PER_SECOND:.2g}"))
 
 
@@ -87,9 +87,9 @@ class DenseForecast:
 
 
 class Analysis:
-    """For so many `repeats` of a factorization of the matrix, on a pattern that also covers the `others`.
+    """The forecast for `repeats` factorizations of the matrix, on a pattern that also covers the `others`.
 
-    So many `solves` with the factor follow. Rank 0 holds the `cholesky` and the `whole` others. It factors
+    `solves` counts the solves that follow. Rank 0 holds the `cholesky` and the `whole` others. It factors
     with the cores and memory of its node, unless each rank is to factor on its own, `everywhere`. Work is
     that of one core. Calls are collective.
     """
@@ -120,7 +120,7 @@ class Analysis:
         return all_min(comm, usable(memory.room(comm), 1)) if self._everywhere else self.node.room()
 
     def _refined(self, matrix: Csr | None, limit: float, room: float) -> Forecast:
-        """On rank 0."""
+        """On rank 0, order the matrix, by dissection too if that may pay, and return the forecast."""
         if matrix is not None:
             pattern = cholesky.on_joint_pattern(matrix, self.whole, self.matrix.hermitian)
             self.cholesky = Cholesky(pattern, self.matrix.hermitian)
@@ -145,7 +145,7 @@ class Analysis:
             self._guessed = work + min(price, work)
 
     def work(self, limit: float = math.inf) -> float:
-        """Infinite if it would not fit in memory. Looks only as far as is worthwhile against `limit`."""
+        """Return the work, or infinity if it would not fit. It looks only as far as `limit` is worth."""
         size, room, matrix = self._size, self.room(), None
         if self.forecast is None:
             least = size.times(cholesky.MINIMUM_DEGREE_WORK) + self.repeats * size.times(cholesky.LAYOUT_WORK)
@@ -169,7 +169,7 @@ class Analysis:
         return self.outlook.work if self.outlook.fits else math.inf
 
     def lay_out(self, inverts: bool = True) -> bool:
-        """After `work`. Returns whether the factor fits, now that its size is exact."""
+        """Call it after `work`. It returns whether the factor fits, now that its size is exact."""
         if self.outlook.fits:
             needed = self.node.share(lambda: self.cholesky.lay_out(inverts))
             self.outlook = replace(self.outlook, bytes=needed + self._lookup_bytes)

@@ -7,7 +7,8 @@ from mpiprobe.aliases import Csr
 from mpiprobe.factors.cholesky import FILL_WORK, Cholesky, on_joint_pattern
 from mpiprobe.graph import Graph
 
-PART, INNER_PART = 27, 8  # the ball has at most one row in so many, and the inner ball as few of those
+# The sampled ball holds at most 1/PART of the rows, and the inner ball 1/INNER_PART of the ball.
+PART, INNER_PART = 27, 8
 FEWEST_ROWS = 400  # a smaller ball shows no trend
 MOST_LEVELS = 200  # a graph that takes more is thin, and cheap to order
 MESH_GROWTH = 1.6  # from one level to the next; faster growth leads to hubs, which are no fair sample
@@ -15,7 +16,7 @@ MOST_POWERS = 4 / 3, 2  # of the rows, for fill and flops in 3-D; a higher one o
 
 
 def ball(graph: Graph) -> Csr | None:
-    """Collective. On rank 0, the graph near one row, nearest rows first; if it grows as a mesh does."""
+    """Collective. Give rank 0 the graph near one row, nearest rows first, if it grows as a mesh does."""
     comm, most = graph.comm, graph.n // PART
     levels, parts = [np.full(int(comm.rank == 0), graph.n // 2)], []
     for _ in range(MOST_LEVELS):
@@ -33,7 +34,7 @@ def ball(graph: Graph) -> Csr | None:
 
 
 def work(near: Csr | None, n: int, threads: int) -> float:
-    """Of the fill and flops of a factor of n rows, if the whole mesh is like this ball. Not collective."""
+    """Not collective. Return the work of a factor of `n` rows, if the whole mesh is like the ball `near`."""
     if near is None or near.shape[0] < FEWEST_ROWS:
         return 0.0
     works = []

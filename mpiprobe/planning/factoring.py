@@ -40,12 +40,12 @@ from mpiprobe.runtime.stop import SETUP_SHARE
 
 WELL_CONDITIONED = 40  # up to this condition number, colorings gain more than a factor would
 TRIAL_STEPS = 12  # they show a condition number of about 100, if it is that large
-STEPS_AHEAD = 3  # a run that has not converged is forecast to take at most so many times its steps
+STEPS_AHEAD = 3  # a run that has not converged is forecast to take at most this many times its steps
 PROVING_STEPS = 5  # times the root of the condition number, to prove that a matrix is definite
-PROVING_VECTORS = 12  # a step of that narrow run costs as much as so many in a wide block
+PROVING_VECTORS = 12  # a step of that narrow run costs as much as this many in a wide block
 COLORING_POWER = 0.6  # colorings do the work of v random vectors with about 2·v^0.6
 PART_ENTRIES = 200_000  # of A; a smaller part gains less time than its messages cost
-SLACK = 4  # a factor may take so many times its forecast before it is given up
+SLACK = 4  # a factor may take this many times its forecast before it is given up
 TRIVIAL_UPDATES = TRIVIAL_WORK / UPDATE_WORK
 LATE_GROWTH = 2  # the last rows tend to be the dearest, so the course of one given up is an underestimate
 REFACTORING_GAIN = 1.5  # a smaller gain is within the forecast's error

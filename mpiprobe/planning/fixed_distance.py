@@ -29,7 +29,7 @@ NO_PRECONDITIONER = "a fixed distance probes the matrix as given, and takes no p
 
 
 def apriori_bound(context: Context, problem: Problem, f: Function, colorist: Colorist) -> AprioriBound:
-    """What the entries and the caller tell of the decay of f(A)."""
+    """Return what the entries and the caller tell of the decay of f(A)."""
     asked = context.goal.decay if isinstance(context.goal, FixedDistance) else None
     decay, dimensions = None, None
     if asked == "fit":
@@ -55,7 +55,7 @@ def probe_once(
     resume: bool,
     state: Attempt | None,
 ) -> ProbingPass:
-    """One vector of each color."""
+    """Run one vector of each color."""
     probing = start.begin_pass(reduction, problem, coloring, steps, 1, resume)
     start.register_checkpoint_state(probing, reduction, state)
     if not probing.advance(coloring.colors, f"probing with {coloring.colors} colors", final=True):

@@ -98,7 +98,7 @@ def _direct_row(reduction: Reduction, problem: Problem, seconds: float) -> Direc
     return None
 
 
-def _seconds_a_product(context: Context, problem: Problem) -> float:
+def _seconds_per_product(context: Context, problem: Problem) -> float:
     """Return the time on one core of this machine, from a few steps of a full batch."""
     groups = start.pilot_groups(context, problem, True)
     worker = groups.recurrence
@@ -194,7 +194,7 @@ def _rows(
 ) -> Iterator[PlanRow]:
     """Yield the products, memory and time of each pass on `ranks` ranks. `kind` is that of the bounds."""
     engine, matrix, products = problem.operator, problem.matrix, reduction.products
-    pace, room = _seconds_a_product(reduction.context, problem), memory.room(reduction.comm)
+    pace, room = _seconds_per_product(reduction.context, problem), memory.room(reduction.comm)
     for one in passes:
         vectors = one.replicates * one.colors
         spare = INTERPRETER_BYTES + (one.output + INPUT_ENTRY_BYTES * matrix.nonzeros) / ranks

@@ -44,7 +44,7 @@ def row_weights(matrix: Matrix) -> Array:
 
 
 def _best_of_components(rows: Rows, null: NullSpace, scores: Array) -> tuple[Array, float]:
-    """A mask of the row of each component with the highest score, or the first such; and log |det Q_R|²."""
+    """Return a mask of each component's first row of the highest score, and log |det Q_R|²."""
     assert null.roots is not None
     to_roots, chosen = rows.halo(null.roots), null.leverages > 0
     for keys in (scores, -1.0 * rows.ids):
@@ -56,7 +56,7 @@ def _best_of_components(rows: Rows, null: NullSpace, scores: Array) -> tuple[Arr
 
 
 def pivot_rows(null: NullSpace, weights: Array) -> tuple[Array, float]:
-    """As `_best_of_components`, for a basis: by QR of Q* with pivoting, which prefers heavy rows."""
+    """Do as `_best_of_components` for a basis, by QR of Q* with pivoting that prefers heavy rows."""
     comm, basis, squares = null.comm, null.basis, null.leverages.copy()
     chosen, volume, directions = np.zeros(len(basis), bool), 0.0, np.zeros((null.count,) * 2, basis.dtype)
     for k in range(null.count):
@@ -104,7 +104,7 @@ def _for_inverse(problem: Problem, null: NullSpace) -> Problem:
 def on_complement(
     context: Context, problem: Problem, null: NullSpace, f: Function, products: bool
 ) -> Problem:
-    """The problem whose answer leaves the null space out."""
+    """Return the problem whose answer leaves the null space out."""
     determinant = f.kind == "log" and not products
     what = "this is the pseudo-determinant, without" if determinant else "the result leaves out"
     whose = f"{null.count} null vector(s)" if null.roots is None else f"{null.count} component(s)"

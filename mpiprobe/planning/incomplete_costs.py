@@ -22,7 +22,7 @@ FILL, FILL_AN_ENTRY = 50, 3  # a row's entries in the factor, from those in A
 UPDATES_A_SQUARE = 0.055  # a row's updates, over the square of its entries
 VARIANCE_LEFT, VARIANCE_LEFT_POWER = 4e-4, 1.3  # a row's variance, from that without a factor
 TYPICAL_PLAIN_VARIANCE = 2.0  # a row's, without a factor
-FEWEST_STEPS, STEPS_A_ROOT = 2.0, 80.0  # a vector takes these, and so many times the root of a row's variance
+FEWEST_STEPS, STEPS_A_ROOT = 2.0, 80.0  # a vector takes the first, plus the second times √(a row's variance)
 DENSE_UPDATES = 6 * 64  # a dense factor takes n³/6 products, and an update has 64
 USELESS, USELESS_STEPS = 0.1, 1e4  # a row's variance beyond which B may be as ill conditioned as A
 SPECTRUM_VECTORS = 25  # the search for the spectrum costs as much as these
@@ -34,12 +34,12 @@ FILL_BYTES = 10.0  # an entry in single precision, its share of the patterns, an
 
 
 def vectors_needed(variance: float, error: float) -> float:
-    """Of random signs, each with this variance."""
+    """Return how many vectors of random signs, each with this `variance`, reach the `error`."""
     return variance * min(BAR / (1 - TRUNCATION_SHARE) / max(error, 1e-100), 1e100) ** 2
 
 
 def step_work(n: int, nonzeros: int, entries: float) -> float:
-    """Of two solves and a product for one vector, with so many entries in the factor."""
+    """Return the work of two solves and a product for one vector. The factor has `entries` entries."""
     return STEP_ROW_WORK * n + STEP_ENTRY_WORK * nonzeros + STEP_FILL_WORK * entries + STEP_CALL_WORK
 
 
@@ -56,7 +56,7 @@ class Forecast:
 
     @classmethod
     def guess(cls, n: int, nonzeros: int, plain_variance: float) -> "Forecast":
-        """From the variance of zᵀ log(A) z for random signs z, where A has a unit diagonal."""
+        """Forecast from the variance of zᵀ log(A) z for random signs z, where A has a unit diagonal."""
         fill = min(FILL + FILL_AN_ENTRY * nonzeros / n, n)
         variance = n * VARIANCE_LEFT * (plain_variance / n) ** VARIANCE_LEFT_POWER
         updates = n * UPDATES_A_SQUARE * fill**2
@@ -64,7 +64,7 @@ class Forecast:
 
     @classmethod
     def typical(cls, n: int, nonzeros: int) -> "Forecast":
-        """For an ill-conditioned matrix of which nothing was measured."""
+        """Forecast for an ill-conditioned matrix of which nothing was measured."""
         return cls.guess(n, nonzeros, TYPICAL_PLAIN_VARIANCE * n)
 
     def at(self, tolerance: float) -> "Forecast":
@@ -120,7 +120,7 @@ class Demand:
         return self.groups * forecast.setup_work + self.probing_work(forecast)
 
     def cheapest(self, known: Forecast) -> Forecast:
-        """Of the factors that fit; or else the coarsest."""
+        """Return the factor with the least work among those that fit, or else the coarsest."""
         coarsest, *finer = map(known.at, np.unique(np.minimum(TOLERANCES, self.coarsest))[::-1].tolist())
         fitting = [
             factor

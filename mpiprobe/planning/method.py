@@ -48,12 +48,12 @@ class DirectMethod(Generic[T_co]):
 
 
 def rounded(value: Array, error: Array, size: Array) -> Estimate:
-    """An estimate whose only error is rounding."""
+    """Return an estimate whose only error is rounding."""
     none = np.zeros(len(value))
     return Estimate(value, none, none, error, size, none)
 
 
 def is_met(estimate: Estimate, tolerance: Array, n: int) -> bool:
-    """For a direct method. As in probing, a value that is zero to rounding is as accurate as it can be."""
+    """Judge a direct result. As in probing, a value that is zero to rounding is as accurate as it can be."""
     zero = (np.abs(estimate.value) <= estimate.error) & (estimate.error <= ZERO_ERROR * (estimate.size + n))
     return bool(np.all((estimate.error <= tolerance) | zero))

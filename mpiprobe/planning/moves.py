@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from mpiprobe.planning.costs import Costs
 
 TRUNCATION_SHARE = 0.2  # of the tolerance; steps are cheap beside samples
-TRUNCATION_SLACK = 2.5  # it may take so many times that share before more steps are worth starting over
+TRUNCATION_SLACK = 2.5  # beyond this many times that share, more steps are worth starting over
 LEAST_SAMPLING_SHARE = 0.4  # of the goal; if truncation leaves less, more replicates are the wrong cure
 ROUNDING_MARGIN = 1.5  # a goal closer than this to the rounding error is out of reach
 STEPS_A_DIGIT = 0.25  # of the steps so far: a run that converged has gained about four digits
@@ -94,7 +94,7 @@ class Planner:
     distance_helps: bool = True
 
     def _colors(self, now: ErrorState, distance: int) -> float:
-        """The colors at a distance d, as c·(d + 1)^D through the two farthest colorings run."""
+        """Return the colors at a distance d, as c·(d + 1)^D through the two farthest colorings run."""
         # Isolating rows forgets those observed, and an exact coloring is never among them.
         run = [(seen.distance, seen.colors) for seen in self.observed] or [(now.distance, now.colors)]
         known = sorted([(0, 1), *run])
@@ -107,12 +107,12 @@ class Planner:
         return max(many * ((distance + 1) / (far + 1)) ** dimension, floor)
 
     def coloring_at(self, now: ErrorState, distance: int) -> tuple[float, float]:
-        """The colors that are forecast at a distance, and the work of finding them."""
+        """Return the colors that are forecast at a distance, and the work of finding them."""
         colors = max(self._colors(now, distance), now.colors + 1)
         return colors, 0 if self.formula(distance) else self.costs.coloring(colors)
 
     def _gain(self, now: ErrorState, distance: int, colors: float) -> float:
-        """The variance with that coloring, as a share of the present one.
+        """Return the variance with that coloring, as a share of the present one.
 
         The variance with m colors at distance d is modelled as g/m: 1/m is what plain sampling gains, and g
         measures the entries of f(A) beyond d. Between the last two colorings, 1 and 2, log g fell by
@@ -139,7 +139,7 @@ class Planner:
         return plain * math.exp(-fall * (by_distance + by_colors) / 2)
 
     def _steps(self, now: ErrorState, goal: float) -> float | None:
-        """The steps that bring truncation to its share of the goal, if they are allowed."""
+        """Return the steps that bring truncation to its share of the goal, if they are allowed."""
         excess = now.truncation / (TRUNCATION_SHARE * goal)
         if excess <= TRUNCATION_SLACK:
             return now.steps
@@ -162,7 +162,7 @@ class Planner:
         return Move(True, now.distance, now.colors, first, steps, goal, work)
 
     def _fresh_starts(self, now: ErrorState, goal: float, steps: float) -> Iterator[Move]:
-        """With the present coloring, and then with ever farther ones."""
+        """Yield a new pass with the present coloring, and then with ever farther ones."""
         distance, colors = now.distance, float(now.colors)
         while 2 * colors < self.costs.n and (
             colors <= FARTHEST_LEAP * now.colors or distance <= now.distance + 1
@@ -180,7 +180,7 @@ class Planner:
             colors = max(self._colors(now, distance), now.colors + 1)
 
     def cheapest(self, now: ErrorState, goal: float) -> Move | None:
-        """The cheapest way to an error of `goal`, if there is one."""
+        """Return the cheapest way to an error of `goal`, if there is one."""
         steps, n = self._steps(now, goal), self.costs.n
         if steps is None or goal <= ROUNDING_MARGIN * now.rounding:
             return None
@@ -203,7 +203,7 @@ class Planner:
         return (move.replicates - now.replicates * move.stay) * move.colors * self.costs.vector(move.steps)
 
     def next_move(self, now: ErrorState, budget: float, fallback_budget: float) -> Move | None:
-        """The next move within `budget`; if the tolerance is out of reach, within `fallback_budget`."""
+        """Return the next move within `budget`, or within `fallback_budget` if the goal is out of reach."""
         if (move := self.cheapest(now, 1.0)) is not None:
             # A forecast from afar is poor, so a modest step toward a far goal is worth its cost.
             explores = move.distance != now.distance and self._first_part(now, move) <= fallback_budget

@@ -128,7 +128,7 @@ def _task(reduction: Reduction, problem: Problem, mean: float, variance: float, 
     rows = reduction.probed_rows or problem.n
     if reduction.is_entrywise:
         value, gain = np.array([mean * all_norm(comm, weights**2), 1.0]), 1.0
-    else:  # a sum over the rows has so much less relative error than one of them
+    else:  # a sum over the rows has less relative error than one of them, by this gain
         value, gain = np.array([mean * all_norm(comm, weights) ** 2]), math.sqrt(rows / 2)
     accuracy = max(gain * float(np.min(reduction.tolerance(value) / value)), LEAST_BIAS)
     may_sample = (

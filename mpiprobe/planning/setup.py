@@ -62,7 +62,7 @@ def posing(
 
 
 def is_badly_scaled(problem: Problem, f: Function) -> bool:
-    """Whether the diagonal of f's Hermitian argument is so wide that scaling is worth any detour."""
+    """Return whether the diagonal of f's Hermitian argument is so wide that scaling is worth any detour."""
     least, most = np.sort(f.argument(problem.matrix.diagonal_range))
     return problem.matrix.hermitian and bool(0 < WIDE_DIAGONAL * least < most)
 

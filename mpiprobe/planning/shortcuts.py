@@ -37,7 +37,7 @@ LONGEST_UNSAVED = 6e10  # work, a minute of one core: a checkpoint does not hold
 
 @dataclass(frozen=True)
 class Split:
-    """A polynomial to take exactly, with about so many colors, and the work of that and of the remainder.
+    """A polynomial to take exactly, its forecast `colors`, and the `work` of it and the remainder.
 
     `drift` is as for Steps.
     """
@@ -56,7 +56,7 @@ class Shortcuts:
 
     @classmethod
     def of(cls, reduction: Reduction, problem: Problem) -> "Shortcuts | None":
-        """None where they do not apply."""
+        """Return the shortcuts, or None where they do not apply."""
         operator, f = problem.operator, reduction.functions[0]
         if not isinstance(reduction, Trace) or reduction.keeps_projections or len(reduction.functions) > 1:
             return None
@@ -77,7 +77,7 @@ class Shortcuts:
         return cls(reduction, problem, density) if matrix.comm.bcast(finite) else None
 
     def drift(self) -> float:
-        """How far single precision may move an eigenvalue, if the accuracy seems to allow that; or else 0."""
+        """Return how far single precision may move an eigenvalue, or 0 if the accuracy forbids it."""
         problem, density, f = self.problem, self.density, self.reduction.functions[0]
         comm, box, scaling = self.reduction.comm, density.interval, problem.scaling
         if self.reduction.context.options.plan.shortcuts == "double":

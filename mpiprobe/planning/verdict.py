@@ -14,7 +14,7 @@ from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
 from mpiprobe.units import show_seconds
 
-OPTIMISM = 4  # a forecast for colorings that have not been tried may be so many times too low
+OPTIMISM = 4  # a forecast for colorings that have not been tried may be this many times too low
 MOSTLY_ROUNDING = 0.6  # of the tolerance
 NEAR_ZERO = 1e-2  # of the value before cancellation; an error above this says little, whatever the rtol
 _GIVE_ATOL = "the value is within its error of zero, where rtol cannot be met; give atol"
@@ -23,7 +23,7 @@ _MORE_TIME = "allow more time (--max-time), use more ranks, or ask for less"
 
 
 def judge(reduction: Reduction, rows: int, best: Estimate) -> tuple[bool, bool]:
-    """Whether the estimate meets the tolerance, and whether what does not is near zero."""
+    """Return whether the estimate meets the tolerance, and whether what does not is near zero."""
     accuracy, maybe_zero = reduction.context.accuracy, np.abs(best.value) <= best.error
     rounding_only = best.error <= np.minimum(2 * best.rounding, ZERO_ERROR * (best.size + rows))
     met = (best.error <= reduction.tolerance(best.value)) | (maybe_zero & rounding_only)
@@ -32,7 +32,7 @@ def judge(reduction: Reduction, rows: int, best: Estimate) -> tuple[bool, bool]:
 
 
 def warn_if_unfounded(reduction: Reduction, problem: Problem, best: Estimate, tolerance: Array) -> bool:
-    """Whether the error rests on something that is not known, and so is no confidence interval."""
+    """Warn and return True if the error rests on something unknown, and so is no confidence interval."""
     context, spectrum = reduction.context, problem.spectrum
     late = context.stop.is_late()
     if spectrum is not None and spectrum.is_open(reduction.functions):
@@ -73,7 +73,7 @@ def advice(context: Context, near_zero: bool, now: ErrorState | None, planner: P
 
 
 def direct_advice(estimate: Estimate, tolerance: Array) -> str:
-    """As `advice`, for a direct method. Not collective."""
+    """Not collective. Do as `advice`, for a direct method."""
     error = estimate.error
     if np.any((tolerance < error) & (np.abs(estimate.value) <= error) & (error < 1)):
         return _GIVE_ATOL

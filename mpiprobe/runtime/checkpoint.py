@@ -63,7 +63,7 @@ class Checkpointer:
         self.must_save()
 
     def holds(self, name: str) -> bool:
-        """Not collective. Whether the stored pass has this array."""
+        """Not collective. Return whether the stored pass has this array."""
         return self._files is not None and name in self._files.array_names
 
     def read(self, name: str, first: int = 0, count: int | None = None) -> Array:
@@ -72,7 +72,7 @@ class Checkpointer:
         return self._files.read(name, first, count)
 
     def must_save(self) -> None:
-        """A failure is an error."""
+        """Save, and raise an error if that fails."""
         if self._files is not None and (self.source is not None or not self._files.exists):
             with self._clock.timing("checkpoint"):
                 snapshot, of_pass = self.source() if self.source else (None, {})
@@ -92,7 +92,7 @@ class Checkpointer:
 
     @property
     def is_interrupted(self) -> bool:
-        """Not collective. Whether the request to stop was Ctrl-C."""
+        """Not collective. Return whether the request to stop was Ctrl-C."""
         return self._listener.interrupted
 
     def is_due(self) -> bool:
@@ -100,7 +100,7 @@ class Checkpointer:
         return self._clock.elapsed() - self._saved_at >= self._interval
 
     def is_asked_to_stop(self) -> bool:
-        """Not collective. By a signal, or by a file, which only rank 0 looks for."""
+        """Not collective. Return whether a signal has come, or rank 0 has seen the stop file."""
         files, now = self._files, self._clock.elapsed()
         if files is not None and not files.comm.rank and now > self._looked_at + STOP_FILE_SECONDS:
             self._looked_at = now

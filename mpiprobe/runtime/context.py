@@ -117,7 +117,7 @@ def versions() -> dict[str, str | None]:
 
 
 def report(context: Context, matrix: Matrix, function: str | None, solution: Solution | None) -> Report:
-    """Collective. What ran."""
+    """Collective. Return the report of what ran."""
     comm, engines = context.comm, context.engines
     seconds = {**context.clock.phases, "total": context.clock.elapsed()}
     phases = sorted(comm.bcast(list(seconds)))

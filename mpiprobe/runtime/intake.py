@@ -51,7 +51,7 @@ def _has_rounded_entries(rows: Rows) -> bool:
 
 
 def _rounded_row_sums(matrix: Matrix) -> Array:
-    """Collective. The sums of the rows in components where they are zero to single precision; 0 elsewhere.
+    """Collective. Return the row sums of the components where they are zero to single precision.
 
     A sum of k terms can be off by k roundings, but is typically off by √k. So each row is allowed the
     first, and a whole component only the second, which keeps a small ridge from passing for rounding.

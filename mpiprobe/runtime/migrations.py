@@ -70,7 +70,7 @@ _STEPS: list[Callable[[Json, set[str]], Json]] = [_from_1]
 
 
 def migrate(state: Json, version: int, arrays: set[str]) -> Json:
-    """The state as the current version would have stored it. `arrays` names the arrays beside it."""
+    """Return the state as the current version would have stored it. `arrays` names the arrays beside it."""
     for step in _STEPS[version - 1 :]:
         state = step(state, arrays)
     return state

@@ -35,7 +35,7 @@ class Notes:
         warn_caller(text, AccuracyWarning)
 
     def estimate(self, value: float, error: float) -> None:
-        """What the run would return if it ended now. Progress shows it from here on."""
+        """Record what the run would return if it ended now. Progress shows it from here on."""
         is_known = math.isfinite(value) and math.isfinite(error)
         self._so_far = f"; {with_error(value, error)} so far" if is_known else ""
 

@@ -64,7 +64,7 @@ class Snapshot:
     state: SamplingState | Attempt | None
 
     def is_of(self, problem: Problem) -> bool:
-        """Collective. Whether the pass probed this very problem. Format 1 could not tell."""
+        """Collective. Return whether the pass probed this very problem. Format 1 could not tell."""
         if self.fingerprint is None:
             return True
         ours = problem.fingerprint()
@@ -72,7 +72,7 @@ class Snapshot:
 
 
 def _keys(listing: str) -> dict[str, str]:
-    """From "key" or "key=field", the field of each stored key."""
+    """Return the field of each stored key, from a listing of "key" or "key=field"."""
     return {item.partition("=")[0]: item.rpartition("=")[2] for item in listing.split()}
 
 
@@ -119,7 +119,7 @@ def encode(value: Any, arrays: dict[str, Array], key: str = "") -> Any:
 
 
 def decode(stored: Any, read_rows: Callable[[str], Array]) -> Any:
-    """Collective, as `read_rows` is. The reverse of `encode`."""
+    """Reverse `encode`. It is collective, as `read_rows` is."""
     if isinstance(stored, list):
         return tuple(decode(item, read_rows) for item in stored)
     if not isinstance(stored, dict):

@@ -38,20 +38,23 @@ class StopPolicy:
         return bool(late)
 
     def is_late(self) -> bool:
-        """Whether the time limit has passed."""
+        """Return whether the time limit has passed."""
         return all_any(self._comm, self._clock.seconds_left() <= 0)
 
     def setup_deadline_passed(self) -> bool:
-        """As `pause`, for set-up, which may use only a share of the time."""
+        """Do as `pause` for set-up, which may use only a share of the time."""
         reserve = (1 - SETUP_SHARE) * (self._clock.limit or 0)
         return self.pause() or all_any(self._comm, self._clock.seconds_left() < reserve)
 
     def has_time_to_factor(self) -> bool:
-        """With a checkpoint there always is: a run that began without a factor would never get one."""
+        """With a checkpoint there is always time: a run that began without a factor would never get one."""
         return not self.setup_deadline_passed() or self._checkpoint.folder is not None
 
     def usable_seconds(self) -> float | None:
-        """The time left to plan for. With a checkpoint there is none: the limit ends only this part."""
+        """Return the time left to plan for.
+
+        With a checkpoint there is none: the limit ends only this part.
+        """
         if self._clock.limit is None or self._checkpoint.folder is not None:
             return None
         return self._comm.bcast(self._clock.seconds_left())
