@@ -61,6 +61,7 @@ class Problem:
     sampler: Sampler | None = None
     growth: float = 1.0  # how many times a stored B magnifies the rounding of the entries it was made from
     nullspace: NullSpace | None = None
+    fsai_nonzeros: int = 0
 
     @property
     def n(self) -> int:
@@ -85,7 +86,7 @@ class Problem:
 
     @property
     def factor_nonzeros(self) -> int:
-        return self.factor.entries if isinstance(self.operator, PreconditionedEngine) else 0
+        return self.factor.entries if isinstance(self.operator, PreconditionedEngine) else self.fsai_nonzeros
 
     def on(self, matrix: Matrix, offset: float = 0.0) -> "Problem":
         """Return this problem on `matrix`, with `offset` added to its own. The known spectrum is dropped."""

@@ -202,4 +202,6 @@ class SparseDirect:
                     estimate = self._inverse(problem, found)
         finally:
             self.forecaster.release()
-        return Solution(estimate, ProbingSummary(), "estimate", library=found.library)
+        return Solution(
+            estimate, ProbingSummary(factor_nonzeros=found.nonzeros), "estimate", library=found.library
+        )

@@ -194,11 +194,12 @@ class Cholesky:
         numbers = self._solver.analyze(self.order)
         return self.pattern.dtype.itemsize * numbers + self.size.times(ANALYSIS_BYTES)
 
-    def _pivots(self, matrix: Csr) -> tuple[Array, Solve] | None:
-        """Return the pivots and a solver, or None unless all pivots are positive."""
+    def _pivots(self, matrix: Csr) -> tuple[Array, Solve, int] | None:
+        """Return the pivots, a solver and the factor's entries, or None unless all pivots are positive."""
         if self.library != "superlu":
             definite = self._solver.factor(matrix.data)
-            return (self._solver.diagonal() ** 2, self._solver.solve) if definite else None
+            entries = round(self.forecast.fill)
+            return (self._solver.diagonal() ** 2, self._solver.solve, entries) if definite else None
         order, places = self.order, np.argsort(self.order)
         try:
             lu = splu(matrix[order][:, order].tocsc(), "NATURAL", 0, options={"SymmetricMode": True})
@@ -207,7 +208,7 @@ class Cholesky:
         pivots = lu.U.diagonal().real
         if not (np.array_equal(lu.perm_r, lu.perm_c) and (pivots > 0).all()):
             return None
-        return pivots, lambda block: lu.solve(block[order].astype(matrix.dtype))[places]
+        return pivots, lambda block: lu.solve(block[order].astype(matrix.dtype))[places], lu.nnz
 
     def factor(self, values: Array) -> Factors | Failure:
         """Factor the matrix that has these `values` on the pattern."""
@@ -217,8 +218,10 @@ class Cholesky:
             # If a shift of the size of rounding mends it, the failure was at an eigenvalue of zero.
             rows.csr.data[self._diagonal] += abs(rows.csr).sum(axis=1).max() / WORST_CONDITION or 1.0
             return "singular" if not self.hermitian or self._pivots(rows.csr) else "indefinite"
-        pivots, solve = found
-        factors = Factors(self.library, float(np.log(pivots).sum()) + lost, False, *measured(rows, solve))
+        pivots, solve, entries = found
+        factors = Factors(
+            self.library, float(np.log(pivots).sum()) + lost, False, *measured(rows, solve), entries
+        )
         return "singular" if factors.is_singular else factors
 
     def solve(self, block: Array) -> Array:

@@ -89,6 +89,8 @@ def _try_mumps(rows: Rows, symmetric: bool, spare: int) -> Factors | None:
                 raise InputError(f"MUMPS {cause} (INFOG(1) = {status}); use more nodes, or probing")
             mantissa = complex(factor.getMumpsRinfog(12), factor.getMumpsRinfog(13) if rows.is_complex else 0)
             exponent, negative = factor.getMumpsInfog(34), factor.getMumpsInfog(12)
+            entries = factor.getMumpsInfog(29)
+            entries = entries if entries >= 0 else -(10**6) * entries  # a negative count is in millions
         if not mantissa:
             raise Singular(SINGULAR)
 
@@ -101,7 +103,7 @@ def _try_mumps(rows: Rows, symmetric: bool, spare: int) -> Factors | None:
             return solved if rows.is_complex else solved.real
 
         logarithm = cmath.log(mantissa) + exponent * math.log(2)
-        return Factors("mumps", logarithm, symmetric and negative > 0, *measured(rows, solve))
+        return Factors("mumps", logarithm, symmetric and negative > 0, *measured(rows, solve), entries)
 
 
 def _is_odd(permutation: Array) -> bool:
@@ -129,7 +131,7 @@ def _by_superlu(whole: Rows, hermitian: bool) -> Factors:
     def solve(values: Array) -> Array:
         return factors.solve(values.astype(matrix.dtype))
 
-    return Factors("superlu", logarithm, hermitian and not definite, *measured(whole, solve))
+    return Factors("superlu", logarithm, hermitian and not definite, *measured(whole, solve), factors.nnz)
 
 
 def _without_units(matrix: Matrix) -> tuple[Rows, float]:

@@ -36,6 +36,7 @@ class Factors:
     indefinite: bool
     inverse_norm: float
     residual_trace: float
+    nonzeros: int  # of the factors
     inverse_errors: tuple[float, float] | None = None  # `inverse_error` and `trace_error`, once measured
 
     @property

@@ -52,6 +52,7 @@ class Curve(ABC):
 
     form: Form
     library: ClassVar[str | None] = None
+    factor_nonzeros = 0  # of the factor for one t
 
     @abstractmethod
     def point(self, t: float) -> Point | Failure: ...
@@ -203,13 +204,19 @@ def _by_factors(context: Context, form: Form, analysis: Analysis) -> Curve:
         if not analysis.lay_out():
             raise Declined(f"a factorization on each rank would take {analysis.outlook}; use probing")
         order = analysis.node.share(lambda: analysis.cholesky.order)
+        assert analysis.forecast is not None
+        fill = round(analysis.forecast.fill)
     finally:
         analysis.release()
     context.engines.release()
     whole = matrix.rows.span(0, matrix.n)
-    if not matrix.hermitian:
-        return DominantCurve(form, whole[order][:, order])
-    return FactoredCurve(form, on_joint_pattern(whole), order)
+    curve: Curve
+    if matrix.hermitian:
+        curve = FactoredCurve(form, on_joint_pattern(whole), order)
+    else:
+        curve, fill = DominantCurve(form, whole[order][:, order]), 2 * fill  # for L and U
+    curve.factor_nonzeros = fill
+    return curve
 
 
 def _by_eigenvalues(context: Context, form: Form, matrix: Matrix, forecast: DenseForecast) -> Curve:

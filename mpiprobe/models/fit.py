@@ -146,7 +146,9 @@ def fit(context: Context, problem: Problem, samples: Array) -> Fit:
     error = slope_error / curvature + ROOT_RTOL * phi
     if found is None:
         estimate = rounded(np.array([phi]), np.array([error]), np.array([phi]))
-        found = Solution(estimate, ProbingSummary(), "estimate", library=curve.library)
+        found = Solution(
+            estimate, ProbingSummary(factor_nonzeros=curve.factor_nonzeros), "estimate", library=curve.library
+        )
         found = concluded(context, problem, found, np.array([_allowed(phi, deviation)]))
     advise(context, found, direct)
 

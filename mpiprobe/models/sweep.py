@@ -433,7 +433,10 @@ def _exact(context: Context, problem: Problem, curve: Curve, values: list[float]
     if valid:
         value, error = np.array(list(valid.values())).T[:2]
         found = Solution(
-            rounded(value, error, np.abs(value)), ProbingSummary(), "estimate", library=curve.library
+            rounded(value, error, np.abs(value)),
+            ProbingSummary(factor_nonzeros=curve.factor_nonzeros),
+            "estimate",
+            library=curve.library,
         )
         found = concluded(context, problem, found, _allowed(context, value))
     return _Swept({t: _row_at(t, point) for t, point in points.items()}, [found], curve, list(valid))

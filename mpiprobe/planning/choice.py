@@ -120,7 +120,9 @@ def concluded(context: Context, problem: Problem, found: Solution, tolerance: Ar
         context.notes.warn(f"the accuracy was not reached: {direct_advice(estimate, tolerance)}")
     if context.options.method == "direct":
         return replace(found, converged=met)
-    summary = ProbingSummary(found.summary.distance or 0, "none", 0, 0, 0, "none")
+    summary = ProbingSummary(
+        found.summary.distance or 0, "none", 0, 0, 0, "none", found.summary.factor_nonzeros
+    )
     history = [summary.in_history(context.engines.matvecs, estimate, 0)]
     return replace(found, summary=summary, converged=met, history=history)
 

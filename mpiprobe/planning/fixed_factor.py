@@ -85,5 +85,7 @@ class FixedFactorProbing:
         probing = probe_once(reduction, problem, coloring, Steps(steps, steps, [0.0]), False, None)
         estimate = replace(reduction.estimate(probing), sampling=np.array([np.inf]))
         context.notes.add("one vector a color tells no error; compare two seeds, or ask for an accuracy")
-        summary = ProbingSummary(goal.distance, coloring.method, coloring.colors, 1, steps, "cholesky")
+        summary = ProbingSummary(
+            goal.distance, coloring.method, coloring.colors, 1, steps, "cholesky", problem.factor_nonzeros
+        )
         return Solution(reduction.finish(estimate), summary)

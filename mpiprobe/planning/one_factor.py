@@ -75,9 +75,10 @@ def solution(context: Context, plans: Plans, estimate: Estimate) -> Solution:
     plan, engines = plans.factored(), context.engines
     engines.matvecs += plans.take_matvecs()
     engines.engine_name, engines.group_size = plan.library, context.comm.size
+    summary = replace(plan.summary, factor_nonzeros=plan.nonzeros)
     if plan.method == "direct":
-        return Solution(estimate, plan.summary, "estimate", library=plan.library)
-    return Solution(estimate, plan.summary, "confidence95")
+        return Solution(estimate, summary, "estimate", library=plan.library)
+    return Solution(estimate, summary, "confidence95")
 
 
 def _to_accuracy(

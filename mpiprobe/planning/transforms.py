@@ -153,13 +153,19 @@ class Fsai(Transform):
             return None
         context.notes.progress("preconditioning")
         context.engines.release()
-        factor, growth = fsai.approximate_inverse(problem.matrix, self.row_entries)
+        with context.clock.timing("factor"):
+            factor, growth = fsai.approximate_inverse(problem.matrix, self.row_entries)
         resumed = context.checkpoint.stored is not None  # then its vectors need this very matrix
         if (product := fsai.congruent(problem.matrix, factor, at_any_density=resumed)) is None:
             context.notes.add("FSAI was left out, since it would fill the matrix in")
             return None
         easier = problem.on(product, _log_offset(problem, factor.csr.data[factor.csr.indptr[1:] - 1]))
-        return replace(easier, spectrum=easier.known_spectrum(), growth=problem.growth * growth)
+        return replace(
+            easier,
+            spectrum=easier.known_spectrum(),
+            growth=problem.growth * growth,
+            fsai_nonzeros=factor.nonzeros,
+        )
 
 
 class Deflate(Transform):

@@ -116,3 +116,17 @@ def test_auto_pivots_where_the_diagonal_does_not_dominate():
     result = mp.logdet(distribute(sp.kronsum(line, line)))
     assert (result.method, result.converged) == ("direct", True)
     assert abs(result.value - np.log(np.add.outer(values, values)).sum().real) <= result.error
+
+
+def test_a_result_counts_the_entries_of_its_factor():
+    """A tridiagonal matrix has a factor of 2n − 1 entries, and LU has two such. A library may pad them."""
+    n = 3000
+    path = sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (n, n), "csr")
+    A, indefinite = distribute(path), distribute(path - 2.4 * sp.eye(n))
+    fsai = mp.logdet(A, preconditioner="fsai")
+    assert fsai.factor_nonzeros == 2 * n - 1 and fsai.seconds["factor"] > 0
+    results = [mp.logdet(A), mp.logdet(indefinite, method="direct")]
+    results += [mp.sweep(distribute(path + 0.1 * sp.eye(n, k=1)), [1.0], method="direct")]
+    for result in results:
+        assert 2 * n - 1 <= result.factor_nonzeros <= 20 * n and result.seconds["factor"] > 0
+    assert mp.logdet(A, preconditioner="none").factor_nonzeros == 0
