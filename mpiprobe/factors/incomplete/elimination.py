@@ -9,10 +9,11 @@ import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.factors.incomplete.arrangement import Arrangement, Span
-from mpiprobe.factors.incomplete.tails import Shipment, Tails, run_starts
+from mpiprobe.factors.incomplete.tails import Shipment, Tails
+from mpiprobe.kernels.clusters import Numbering
 from mpiprobe.kernels.incomplete import BATCHES, PANEL_WIDTH, Piece
 from mpiprobe.parallel.collective import all_max, all_sum, fail_together
-from mpiprobe.parallel.rows import distinct
+from mpiprobe.parallel.exchange import offsets
 
 HEAD_START = 0.2  # of the updates allowed, for the first rows may be the dearest
 
@@ -31,7 +32,7 @@ class TooLarge(Exception):
 class Task:
     """A piece with its place: `ghosts` are positions, and the matrix's `links` to them have the `places`.
 
-    `imports` has the piece's share of what arrived from each earlier round.
+    `imports` has the earlier rounds from which rows arrived for the piece, and which of their rows.
     """
 
     span: Span
@@ -39,7 +40,7 @@ class Task:
     ghosts: Array
     links: Array
     places: Array
-    imports: list[Array]
+    imports: list[tuple[int, slice]]
     tail_rows: int = 0
 
 
@@ -72,20 +73,11 @@ class Elimination:
         for spans in order.rounds:
             self.rounds.append(tasks := [self._task(span, retain, bits) for span in spans])
             found = self._run(tasks, inbox, limits, replay=False)
-            tails = Tails(
-                _joined(
-                    [
-                        order.positions[t.span.first + PANEL_WIDTH * f[0]]
-                        for t, f in zip(tasks, found, strict=True)
-                    ]
-                ),
-                _joined([task.ghosts[f[1] - task.span.size] for task, f in zip(tasks, found, strict=True)]),
-                _joined([f[2] for f in found], dtype=bool),
-            )
+            tails = self._tails(tasks, found)
             self._shipments.append(Shipment(order, tails, cautious=rule["safety"] > 0))
             inbox.append(self._shipments[-1].send(self._tail_values(found)))
         for shipment in self._shipments:
-            del shipment.arrived
+            del shipment.positions, shipment.sizes
         if not retain:
             self._shipments.clear()
 
@@ -93,31 +85,45 @@ class Elimination:
     def tasks(self) -> Iterator[Task]:
         return (task for tasks in self.rounds for task in tasks)
 
+    def _tails(self, tasks: list[Task], found: list[tuple[Array, ...]]) -> Tails:
+        panels, positions, pieces = [], [], []
+        for task, (panel, row, *_) in zip(tasks, found, strict=True):
+            ghost = row - task.span.size
+            panels.append(panel + np.int64(task.span.first // PANEL_WIDTH))
+            positions.append(task.ghosts[ghost])
+            pieces.append(self.order.pieces_of(task.ghosts).astype(np.int32)[ghost])
+        major = _joined([tails[2] for tails in found], dtype=bool)
+        return Tails(_joined(panels), _joined(positions), _joined(pieces, dtype=np.int32), major)
+
     def _tail_values(self, found: list[tuple[Array, ...]]) -> Array:
         return _joined([tails[3] for tails in found], PANEL_WIDTH, dtype=self.dtype)
 
     def _task(self, span: Span, retain: bool, bits: int) -> Task:
         """Number the piece's rows: its own, and then the later ones that the matrix or a tail links to it."""
         order, (indptr, indices, _) = self.order, self.order.matrix
-        imports = [np.flatnonzero(shipment.pieces == span.number) for shipment in self._shipments]
-        pairs = list(zip(self._shipments, imports, strict=True))
-        panels, positions, major = (_joined([s.arrived[k][at] for s, at in pairs]) for k in range(3))
-        rows = positions - order.piece_starts[span.number]
+        shares = [
+            (turn, shipment, share)
+            for turn, shipment in enumerate(self._shipments)
+            for share in shipment.shares.get(span.number, ())
+        ]
+        sizes = _joined([shipment.sizes[share.parcels] for _, shipment, share in shares], 2)
+        positions = _joined([shipment.positions[share.rows] for _, shipment, share in shares])
 
         links = order.positions >= order.piece_starts[(span.number // order.parts + 1) * order.parts]
         if links.any():
             used = np.zeros(order.columns, bool)
             used[indices[indptr[span.first] : indptr[span.first + span.size]]] = True
             links &= used
-        links, beyond = np.flatnonzero(links), rows >= span.size
-        ghosts, places = distinct(np.concatenate([order.positions[links], positions[beyond]]))
-        rows[beyond] = span.size + places[len(links) :]
+        links, numbering = np.flatnonzero(links), Numbering(span.size)
+        numbering.add(order.positions[span.slots])
+        places, rows = numbering.add(order.positions[links]), numbering.add(positions)
+        rising = np.argsort(numbering.ids).astype(np.int32)
+        ranks = np.empty_like(rising)
+        ranks[rising] = np.arange(len(rising))
 
-        starts = run_starts(panels) if len(panels) else np.zeros(1, np.int64)
-        bounds = np.repeat(starts, 2)[:-1]
-        bounds[1::2] += np.diff(np.append(0, np.cumsum(major))[starts])
-        piece = Piece(span.size, span.size + len(ghosts), bounds, rows, self.dtype, retain, bits)
-        return Task(span, piece, ghosts, links, span.size + places[: len(links)], imports)
+        piece = Piece(span.size, len(ranks), offsets(sizes.ravel()), ranks[rows], self.dtype, retain, bits)
+        imports = [(turn, share.rows) for turn, _, share in shares]
+        return Task(span, piece, numbering.ids[rising[span.size :]], links, ranks[places], imports)
 
     def _inputs(self, task: Task) -> tuple[tuple[Array, ...], Array, Array]:
         """Return the piece's rows of the matrix, its number for each column, and what its diagonal gets."""
@@ -145,7 +151,7 @@ class Elimination:
         with fail_together(comm):
             for task in tasks:
                 piece, (matrix, places, added) = task.piece, self._inputs(task)
-                arrived = [values[at] for values, at in zip(inbox, task.imports, strict=True)]
+                arrived = [inbox[turn][at] for turn, at in task.imports]
                 piece.begin(
                     matrix, places, added, _joined(arrived, PANEL_WIDTH, dtype=self.dtype), self._rule, replay
                 )
@@ -186,12 +192,12 @@ class Elimination:
         The elimination reads one of each two mirrored entries, and that one gets the derivative by both.
         """
         seeds = list(seeds)
-        inbox = [np.zeros((len(s.pieces), BATCHES * PANEL_WIDTH), self.dtype) for s in self._shipments]
+        inbox = [np.zeros((s.count, BATCHES * PANEL_WIDTH), self.dtype) for s in self._shipments]
         for tasks, shipment in zip(self.rounds[::-1], self._shipments[::-1], strict=True):
             tails = shipment.send_back(inbox.pop())
             with fail_together(self.order.comm):
                 for task in reversed(tasks):
                     tails, own = np.split(tails, [len(tails) - task.tail_rows])
                     found = task.piece.reverse(*self._inputs(task), seeds.pop(), own, entries)
-                    for values, at in zip(inbox, task.imports, strict=True):
-                        values[at], found = np.split(found, [len(at)])
+                    for turn, at in task.imports:
+                        inbox[turn][at], found = np.split(found, [at.stop - at.start])
