@@ -4,7 +4,6 @@ The two sides talk through files in a private folder. The job's standard input s
 lives, so that the job can end with it.
 """
 
-from mpiprobe.operators import shell
 import fcntl
 import functools
 import inspect
@@ -30,6 +29,7 @@ from mpiprobe import functions
 from mpiprobe.aliases import Csr
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.errors import InputError
+from mpiprobe.operators import shell
 from mpiprobe.options import Control, Progress, require_integer
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.environment import for_local_job
