@@ -4,7 +4,7 @@ def parcels(
     starts: Array,
     pieces: Array,
     major: Array,
-    parts: int,
+    first: int,
     ends: Array,
     rows: Array | None = None,
     sizes: Array | None = None,

@@ -9,11 +9,12 @@ import numpy as np
 
 from mpiprobe.aliases import Array
 from mpiprobe.factors.incomplete.arrangement import Arrangement, Span
-from mpiprobe.factors.incomplete.tails import Shipment, Tails
+from mpiprobe.factors.incomplete.tails import Shipment, Tails, demoted
 from mpiprobe.kernels.clusters import Numbering
 from mpiprobe.kernels.incomplete import BATCHES, PANEL_WIDTH, Piece
 from mpiprobe.parallel.collective import all_max, all_sum, fail_together
 from mpiprobe.parallel.exchange import offsets
+from mpiprobe.parallel.rows import index_type
 
 HEAD_START = 0.2  # of the updates allowed, for the first rows may be the dearest
 
@@ -32,7 +33,7 @@ class TooLarge(Exception):
 class Task:
     """A piece with its place: `ghosts` are positions, and the matrix's `links` to them have the `places`.
 
-    `imports` has the earlier rounds from which rows arrived for the piece, and which of their rows.
+    `imports` has the piece's runs of the rows that arrive from earlier rounds.
     """
 
     span: Span
@@ -40,12 +41,21 @@ class Task:
     ghosts: Array
     links: Array
     places: Array
-    imports: list[tuple[int, slice]]
+    imports: list[slice]
     tail_rows: int = 0
 
 
 def _joined(parts: list[Array], *row_shape: int, dtype: Any = np.int64) -> Array:
     return np.concatenate([np.empty((0, *row_shape), dtype), *parts])
+
+
+def _carried(old: Array, kept: Array, new: list[Array]) -> Array:
+    """Return the rows of `old` that are `kept`, and then the `new` ones."""
+    count = np.count_nonzero(kept)
+    result = np.empty((count + sum(map(len, new)), *old.shape[1:]), old.dtype)
+    np.take(old, np.flatnonzero(kept), axis=0, out=result[:count], mode="clip")  # "raise" would make a copy
+    np.concatenate([old[:0], *new], out=result[count:])
+    return result
 
 
 class Elimination:
@@ -69,45 +79,61 @@ class Elimination:
         self.added = (order.slot_ids < 0).astype(float)  # the identity fills the padding
         self.rounds: list[list[Task]] = []
         self._shipments: list[Shipment] = []
-        inbox: list[Array] = []
-        for spans in order.rounds:
-            self.rounds.append(tasks := [self._task(span, retain, bits) for span in spans])
-            found = self._run(tasks, inbox, limits, replay=False)
-            tails = self._tails(tasks, found)
-            self._shipments.append(Shipment(order, tails, cautious=rule["safety"] > 0))
-            inbox.append(self._shipments[-1].send(self._tail_values(found)))
-        for shipment in self._shipments:
+        self._orders: list[Array | None] = []  # of each round's new tails, as they join the earlier ones
+        tails, values = self._tails([], []), self._tail_values([])
+        for turn, spans in enumerate(order.rounds):
+            shipment = Shipment(order, tails, turn)
+            self.rounds.append(tasks := [self._task(span, shipment, retain, bits) for span in spans])
             del shipment.positions, shipment.sizes
-        if not retain:
-            self._shipments.clear()
+            found = self._run(tasks, shipment.send(values), limits, replay=False)
+            new, is_cautious = self._tails(tasks, found), rule["safety"] > 0 and order.parts > 2
+            new, moved = (
+                demoted(new, order.parts, len(order.rounds))
+                if is_cautious and len(new.panels)
+                else (new, None)
+            )
+            tails = Tails(
+                *(_carried(old, shipment.kept, [more]) for old, more in zip(tails, new, strict=True))
+            )
+            values = self._carried_values(values, shipment.kept, found, moved)
+            if retain:
+                self._shipments.append(shipment)
+                self._orders.append(moved)
 
     @property
     def tasks(self) -> Iterator[Task]:
         return (task for tasks in self.rounds for task in tasks)
 
     def _tails(self, tasks: list[Task], found: list[tuple[Array, ...]]) -> Tails:
-        panels, positions, pieces = [], [], []
+        panels, positions, pieces, kind = [], [], [], index_type(self.order.piece_starts[-1])
         for task, (panel, row, *_) in zip(tasks, found, strict=True):
             ghost = row - task.span.size
-            panels.append(panel + np.int64(task.span.first // PANEL_WIDTH))
-            positions.append(task.ghosts[ghost])
+            panels.append(panel + task.span.first // PANEL_WIDTH)
+            positions.append(task.ghosts.astype(kind)[ghost])
             pieces.append(self.order.pieces_of(task.ghosts).astype(np.int32)[ghost])
         major = _joined([tails[2] for tails in found], dtype=bool)
-        return Tails(_joined(panels), _joined(positions), _joined(pieces, dtype=np.int32), major)
+        return Tails(
+            _joined(panels, dtype=np.int32),
+            _joined(positions, dtype=kind),
+            _joined(pieces, dtype=np.int32),
+            major,
+        )
 
     def _tail_values(self, found: list[tuple[Array, ...]]) -> Array:
         return _joined([tails[3] for tails in found], PANEL_WIDTH, dtype=self.dtype)
 
-    def _task(self, span: Span, retain: bool, bits: int) -> Task:
+    def _carried_values(
+        self, old: Array, kept: Array, found: list[tuple[Array, ...]], moved: Array | None
+    ) -> Array:
+        new = [tails[3] for tails in found]
+        return _carried(old, kept, new if moved is None else [self._tail_values(found)[moved]])
+
+    def _task(self, span: Span, shipment: Shipment, retain: bool, bits: int) -> Task:
         """Number the piece's rows: its own, and then the later ones that the matrix or a tail links to it."""
         order, (indptr, indices, _) = self.order, self.order.matrix
-        shares = [
-            (turn, shipment, share)
-            for turn, shipment in enumerate(self._shipments)
-            for share in shipment.shares.get(span.number, ())
-        ]
-        sizes = _joined([shipment.sizes[share.parcels] for _, shipment, share in shares], 2)
-        positions = _joined([shipment.positions[share.rows] for _, shipment, share in shares])
+        shares = shipment.shares.get(span.number, [])
+        sizes = _joined([shipment.sizes[share.parcels] for share in shares], 2)
+        positions = _joined([shipment.positions[share.rows] for share in shares])
 
         links = order.positions >= order.piece_starts[(span.number // order.parts + 1) * order.parts]
         if links.any():
@@ -122,7 +148,7 @@ class Elimination:
         ranks[rising] = np.arange(len(rising))
 
         piece = Piece(span.size, len(ranks), offsets(sizes.ravel()), ranks[rows], self.dtype, retain, bits)
-        imports = [(turn, share.rows) for turn, _, share in shares]
+        imports = [share.rows for share in shares]
         return Task(span, piece, numbering.ids[rising[span.size :]], links, ranks[places], imports)
 
     def _inputs(self, task: Task) -> tuple[tuple[Array, ...], Array, Array]:
@@ -143,7 +169,7 @@ class Elimination:
         return np.array([done / order.count, used / parts, sum(piece.updates for piece in pieces) / parts])
 
     def _run(
-        self, tasks: list[Task], inbox: list[Array], limits: tuple[float, float], replay: bool
+        self, tasks: list[Task], inbox: Array, limits: tuple[float, float], replay: bool
     ) -> list[tuple[Array, ...]]:
         """Eliminate this rank's pieces of one round, and return what `Piece.finish` does for each."""
         comm, found, amounts = self.order.comm, [], []
@@ -151,7 +177,7 @@ class Elimination:
         with fail_together(comm):
             for task in tasks:
                 piece, (matrix, places, added) = task.piece, self._inputs(task)
-                arrived = [inbox[turn][at] for turn, at in task.imports]
+                arrived = [inbox[at] for at in task.imports]
                 piece.begin(
                     matrix, places, added, _joined(arrived, PANEL_WIDTH, dtype=self.dtype), self._rule, replay
                 )
@@ -181,10 +207,10 @@ class Elimination:
 
     def replay(self) -> None:
         """Eliminate the present values of `order.matrix` on the kept rows, with the same additions."""
-        inbox: list[Array] = []
-        for tasks, shipment in zip(self.rounds, self._shipments, strict=True):
-            found = self._run(tasks, inbox, (math.inf, math.inf), replay=True)
-            inbox.append(shipment.send(self._tail_values(found)))
+        values = self._tail_values([])
+        for tasks, shipment, moved in zip(self.rounds, self._shipments, self._orders, strict=True):
+            found = self._run(tasks, shipment.send(values), (math.inf, math.inf), replay=True)
+            values = self._carried_values(values, shipment.kept, found, moved)
 
     def reverse(self, seeds: list[Array], entries: Array) -> None:
         """Add the derivative of log det LLᵀ and of what gave the tasks' `seeds` to `entries`, by batches.
@@ -192,12 +218,16 @@ class Elimination:
         The elimination reads one of each two mirrored entries, and that one gets the derivative by both.
         """
         seeds = list(seeds)
-        inbox = [np.zeros((s.count, BATCHES * PANEL_WIDTH), self.dtype) for s in self._shipments]
-        for tasks, shipment in zip(self.rounds[::-1], self._shipments[::-1], strict=True):
-            tails = shipment.send_back(inbox.pop())
+        carried = np.zeros((0, BATCHES * PANEL_WIDTH), self.dtype)
+        for tasks, shipment, moved in [*zip(self.rounds, self._shipments, self._orders, strict=True)][::-1]:
+            kept, tails = np.split(carried, [np.count_nonzero(shipment.kept)])
+            if moved is not None:
+                tails[moved] = tails.copy()
+            inbox = np.empty((shipment.count, BATCHES * PANEL_WIDTH), self.dtype)
             with fail_together(self.order.comm):
                 for task in reversed(tasks):
                     tails, own = np.split(tails, [len(tails) - task.tail_rows])
                     found = task.piece.reverse(*self._inputs(task), seeds.pop(), own, entries)
-                    for turn, at in task.imports:
-                        inbox[turn][at], found = np.split(found, [at.stop - at.start])
+                    for at in task.imports:
+                        inbox[at], found = np.split(found, [at.stop - at.start])
+            carried = shipment.send_back(inbox, kept)

@@ -1,4 +1,4 @@
-"""What one round of the elimination passes to the later ones.
+"""What the rounds of the elimination pass to the later ones.
 
 A panel's tail is its rows in later pieces. Each piece that has one of those rows gets the tail, and updates
 its own columns with it as it would with an own panel. The rows of other pieces in that piece's round are left
@@ -13,12 +13,14 @@ import numpy as np
 from mpiprobe.aliases import Array
 from mpiprobe.factors.incomplete.arrangement import Arrangement
 from mpiprobe.kernels.blocks import add_rows
+from mpiprobe.kernels.incomplete import PANEL_WIDTH
 from mpiprobe.kernels.tails import parcels
 from mpiprobe.parallel.exchange import offsets, swap, swap_counts
+from mpiprobe.parallel.rows import index_type
 
 
 class Tails(NamedTuple):
-    """For each row of a tail: a number for its panel, its position and piece, and whether it is major.
+    """For each row of a tail: its panel among the slots, its position and piece, and whether it is major.
 
     The panels rise. Each has its major rows first and its minor rows then, both in rising order.
     """
@@ -43,9 +45,13 @@ def _run_starts(keys: Array) -> Array:
     return np.flatnonzero(changes)
 
 
-def _demoted(tails: Tails, parts: int, rounds: int) -> tuple[Tails, Array]:
-    """Make a panel's rows minor where they are in several pieces of a round. Also returns their new order."""
-    keys = tails.panels * rounds + tails.pieces // parts
+def demoted(tails: Tails, parts: int, rounds: int) -> tuple[Tails, Array]:
+    """Make a panel's rows minor where they are in several pieces of a round. Also returns their new order.
+
+    The dropped products between those pieces are then part of a positive semidefinite matrix, which cannot
+    cause a breakdown.
+    """
+    keys = tails.panels * np.int64(rounds) + tails.pieces // parts
     rising = np.argsort(keys, kind="stable")
     runs, pieces, major = _run_starts(keys[rising]), tails.pieces[rising], tails.major.copy()
     shared = np.minimum.reduceat(pieces, runs[:-1]) < np.maximum.reduceat(pieces, runs[:-1])
@@ -55,42 +61,54 @@ def _demoted(tails: Tails, parts: int, rounds: int) -> tuple[Tails, Array]:
 
 
 class Shipment:
-    """The way of one round's `tails` to the pieces that need them. Calls are collective.
+    """The way of the earlier rounds' `tails` to the pieces of the round `turn`. Calls are collective.
 
     A parcel is what one piece gets of one tail. Those that arrive on this rank have `sizes` major and minor
-    rows, with the `positions`, and `shares` says which piece they are for. With `cautious`, rows in several
-    pieces of one round become minor. The dropped products between those pieces are then part of a positive
-    semidefinite matrix, which cannot cause a breakdown.
+    rows, with the `positions`, and `shares` has each piece's, in the order of their panels. The tails' rows
+    in still later rounds are `kept`. Several pieces get each, so sending them sooner would take more memory.
     """
 
-    def __init__(self, order: Arrangement, tails: Tails, cautious: bool) -> None:
-        self._comm, self._count, parts = order.comm, len(tails.panels), order.parts
-        rounds, moved = len(order.rounds), None
-        if cautious and self._count:
-            tails, moved = _demoted(tails, parts, rounds)
-        arrays = _run_starts(tails.panels), tails.pieces, tails.major.view(np.uint8), parts
-        parcels(*arrays, amounts := np.zeros((rounds * parts, 2), np.int64))
+    def __init__(self, order: Arrangement, tails: Tails, turn: int) -> None:
+        self._comm, parts = order.comm, order.parts
+        self.kept = tails.pieces >= (turn + 1) * parts
+        starts = _run_starts(tails.panels)
+        panel_counts = [sum(span.size for span in spans) // PANEL_WIDTH for spans in order.rounds[:turn]]
+        by_round = np.searchsorted(tails.panels[starts[:-1]], offsets(panel_counts))
 
-        targets = np.flatnonzero(amounts[:, 0])
-        targets = targets[np.argsort(targets % parts, kind="stable")]
-        firsts = np.cumsum(np.vstack([[0, 0], amounts[targets]]), axis=0)
-        ends = np.zeros_like(amounts)
-        ends[targets] = firsts[:-1]
+        def walk(ends: Array, *listed: Array) -> None:
+            for (first, end), own in zip(pairwise(by_round), ends, strict=True):
+                parcels(
+                    starts[first : end + 1],
+                    tails.pieces,
+                    tails.major.view(np.uint8),
+                    turn * parts,
+                    own,
+                    *listed,
+                )
+
+        # These count the parcels and their rows, for each earlier round and each part.
+        walk(amounts := np.zeros((turn, parts, 2), np.int64))
+        targets, sources = np.nonzero(amounts[..., 0].T)
+        firsts, ends = (
+            np.cumsum(np.vstack([[0, 0], amounts[sources, targets]]), axis=0),
+            np.zeros_like(amounts),
+        )
+        ends[sources, targets] = firsts[:-1]
         sizes, rows = np.empty((firsts[-1, 0], 2), np.int32), np.empty(firsts[-1, 1], np.int64)
-        parcels(*arrays, ends, rows, sizes)
-        self._rows = rows if moved is None else moved[rows]
+        walk(ends, rows, sizes)
+        self._rows = rows.astype(index_type(len(self.kept)))
 
-        cuts = np.searchsorted(targets % parts, order.dealt)
+        cuts = np.searchsorted(targets, order.dealt)
         self._counts = np.diff(firsts[cuts, 1])
         self._incoming = swap_counts(self._comm, self._counts)
-        self.count = int(self._incoming.sum())
-        self.positions = self._swap(tails.positions[rows], self._counts)
+        self.count, self.positions = int(self._incoming.sum()), self.send(tails.positions)
         self.sizes = self._swap(sizes, np.diff(firsts[cuts, 0]))
-        arrived = self._swap(np.column_stack([targets, amounts[targets]]), np.diff(cuts))
+        runs = self._swap(np.column_stack([targets, sources, amounts[sources, targets]]), np.diff(cuts))
+        bounds = np.cumsum(np.vstack([[0, 0], runs[:, 2:]]), axis=0).tolist()
         self.shares: dict[int, list[Share]] = {}
-        bounds = zip(offsets(arrived[:, 1]).tolist(), offsets(arrived[:, 2]).tolist(), strict=True)
-        for piece, (first, end) in zip(arrived[:, 0].tolist(), pairwise(bounds), strict=True):
-            self.shares.setdefault(piece, []).append(Share(*map(slice, first, end)))
+        for k in np.argsort(runs[:, 1], kind="stable"):
+            share = Share(*map(slice, bounds[k], bounds[k + 1]))
+            self.shares.setdefault(turn * parts + int(runs[k, 0]), []).append(share)
 
     def _swap(self, values: Array, counts: Array) -> Array:
         return swap(self._comm, values, counts, swap_counts(self._comm, counts))
@@ -99,8 +117,9 @@ class Shipment:
         """Return the values of the rows that arrive, from those of the tails."""
         return swap(self._comm, np.take(values, self._rows, axis=0), self._counts, self._incoming)
 
-    def send_back(self, values: Array) -> Array:
-        """Apply the transpose of `send`, to values in two axes."""
-        sums = np.zeros((self._count, values.shape[1]), values.dtype)
-        add_rows(sums, self._rows, swap(self._comm, values, self._incoming, self._counts))
+    def send_back(self, values: Array, of_kept: Array) -> Array:
+        """Apply the transposes of `send` to `values` and of keeping to `of_kept`, and return their sum."""
+        sums = np.zeros((len(self.kept), values.shape[1]), values.dtype)
+        sums[self.kept] = of_kept
+        add_rows(sums, self._rows.astype(np.int64), swap(self._comm, values, self._incoming, self._counts))
         return sums
