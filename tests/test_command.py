@@ -74,6 +74,17 @@ def test_a_coloring_from_a_file_and_petsc_options(tmp_path):
 
 
 @pytest.mark.slow
+def test_constraints_from_a_file(tmp_path):
+    np.savetxt(tmp_path / "C.txt", np.ones((1, 50)))
+    words = "diag", "tridiag:n=50", "-f", "inv", "--constraints", "C.txt", "-o", "v.npy"
+    assert report(*words, cwd=tmp_path, ranks=2)["converged"]
+    inverse = np.linalg.inv(TRIDIAGONAL)
+    assert np.load(tmp_path / "v.npy") == pytest.approx(
+        inverse.diagonal() - inverse.sum(0) ** 2 / inverse.sum()
+    )
+
+
+@pytest.mark.slow
 def test_outputs(tmp_path):
     inverse = np.linalg.inv(TRIDIAGONAL)
     report("convert", "tridiag:n=50", "A.petsc", cwd=tmp_path, ranks=2)

@@ -5,6 +5,7 @@ at once when the other has died.
 """
 
 import os
+import pickle
 import socket
 import subprocess
 import tempfile
@@ -144,6 +145,10 @@ class RemoteSeries:
             constraints=portable(restriction.constraints),
             nullspace=portable(restriction.nullspace),
         )
+        try:
+            pickle.dumps(restriction)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise InputError(f"an argument cannot be sent to other processes: {error}") from error
         self._opening = settings, restriction, progress is not None
         self._ranks, self._progress = ranks, progress
         self._job: _Job | None = None

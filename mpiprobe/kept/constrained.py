@@ -15,6 +15,7 @@ where VVᵀ = WS⁻¹Wᵀ and YYᵀ = Σ_B·E·K⁻¹·EᵀΣ_B.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from mpiprobe.factors.rounding import ROUNDING, WORST_CONDITION
 from mpiprobe.kept.backend import Backend, relative_residuals, white_noise
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.subspace import Subspace
-from mpiprobe.kept.variances import row_products, with_known
+from mpiprobe.kept.variances import with_known
 from mpiprobe.parallel.collective import all_sum, on_root
 from mpiprobe.parallel.exchange import starts_of
 from mpiprobe.parallel.rows import Rows, entry_rows
@@ -53,24 +54,40 @@ def _weights(diagonal: Array) -> Array:
     return np.where(diagonal > 0, diagonal, 1.0)
 
 
-def _whitening(matrix: Array) -> tuple[Array, float]:
-    """Return L⁻ᵀ and log det LLᵀ, where LLᵀ is `matrix`."""
+def _whitening(stack: Array) -> tuple[Array, float]:
+    """Return L⁻ᵀ for each matrix LLᵀ of the `stack`, and the sum of their log-determinants."""
     try:
-        root = np.linalg.cholesky(matrix)
+        roots = np.linalg.cholesky(stack)
     except np.linalg.LinAlgError:
         raise OutsideDomain(FAILURE) from None
-    return np.linalg.inv(root).T, 2 * float(np.log(root.diagonal()).sum())
+    return np.linalg.inv(roots).swapaxes(1, 2), 2 * float(np.log(roots.diagonal(0, 1, 2)).sum())
+
+
+def _mixing(forms: Array, weights: Array) -> tuple[Array, float]:
+    """Return what turns B⁻¹[Q, E] into [V, Y], and log det S + log det DK, from [Q, E]ᵀB⁻¹[Q, E] and D."""
+    mix, count = np.zeros_like(forms), weights.shape[1]
+    q, e = slice(None, -count), slice(-count, None)
+    mix[:, q, q], of_constraints = _whitening(forms[:, q, q])
+    cross = mix[:, q, q].swapaxes(1, 2) @ forms[:, q, e]
+    capacity = np.eye(count) / weights - forms[:, e, e] + cross.swapaxes(1, 2) @ cross
+    mix[:, e, e], of_anchors = _whitening(capacity)
+    mix[:, q, e] = -mix[:, q, q] @ cross @ mix[:, e, e]
+    return mix, of_constraints + of_anchors + float(np.log(weights).sum())
 
 
 class Constrained:
     """See `Backend`. The `inner` backend must have factored the `anchored` form of `values`."""
 
     def __init__(self, inner: Backend, pattern: Pattern, subspace: Subspace, values: Array) -> None:
-        self._inner, self._pattern, self._subspace, self._comm = inner, pattern, subspace, pattern.comm
+        self._inner, self._pattern, self._comm = inner, pattern, pattern.comm
+        self._subspace = subspace = subspace.on(pattern)
         self._places, self._count = pattern.diagonal[subspace.anchors], subspace.basis.shape[1]
         starts = starts_of(self._comm, len(subspace.anchors))
-        self._numbers = np.arange(*starts[self._comm.rank : self._comm.rank + 2])  # of this rank's anchors
-        units = np.zeros((pattern.rows.count, starts[-1]))
+        columns = starts[-1] // subspace.parts
+        self._numbers = (
+            np.arange(*starts[self._comm.rank : self._comm.rank + 2]) % columns
+        )  # anchors' columns
+        units = np.zeros((pattern.rows.count, columns))
         units[subspace.anchors, self._numbers] = 1.0
         self._sides = np.hstack([subspace.basis, units])
         self._signs = np.where(np.arange(self._sides.shape[1]) < self._count, -1.0, 1.0)
@@ -106,27 +123,21 @@ class Constrained:
 
     def _condition(self, values: Array, raised: Array) -> None:
         """Find V and Y, side by side in `_modes`, and their errors."""
-        comm, k, sides = self._comm, self._count, self._sides
+        comm, k, sides, subspace = self._comm, self._count, self._sides, self._subspace
         solved = self._inner.solve(sides, SOLVE_RTOL, None)[0]
         residual = sides - self._pattern.times(raised, solved)
-        forms = all_sum(comm, sides.T @ solved + solved.T @ residual)
-        weights = np.zeros(len(forms) - k)
-        weights[self._numbers] = _weights(values[self._places])
-        weights = all_sum(comm, weights)
-
-        def mixing() -> tuple[Array, float]:
-            mix = np.zeros_like(forms)
-            mix[:k, :k], of_constraints = _whitening(forms[:k, :k])
-            cross = mix[:k, :k].T @ forms[:k, k:]
-            mix[k:, k:], of_anchors = _whitening(np.diag(1 / weights) - forms[k:, k:] + cross.T @ cross)
-            mix[:k, k:] = -mix[:k, :k] @ cross @ mix[k:, k:]
-            return mix, of_constraints + of_anchors + float(np.log(weights).sum())
-
+        forms = subspace.dots(sides, solved) + subspace.dots(solved, residual)
+        weights = subspace.dots(sides[:, k:], _weights(values[self._pattern.diagonal])[:, None])
         # Ranks with different processors could round differently, and then disagree on a failure.
+        mixing = partial(_mixing, forms, weights)
         mix, self._logarithm = mixing() if comm.size == 1 else on_root(comm, mixing)
-        self._values, self._modes, residual = values, solved @ mix, residual @ mix
-        self._dual = self._subspace.basis @ mix[:k, :k]  # VVᵀ = V·dualᵀ·B⁻¹
-        self._anchor_variances = forms.diagonal()[k + self._numbers]
+        self._values, self._modes, residual = (
+            values,
+            subspace.mixed(solved, mix),
+            subspace.mixed(residual, mix),
+        )
+        self._dual = subspace.mixed(subspace.basis, mix[:, :k, :k])  # V = B⁻¹·dual
+        self._anchor_variances = forms.diagonal(0, 1, 2)[subspace.labels[subspace.anchors], k + self._numbers]
         self._squares = np.einsum("ij,ij->i", self._modes, self._modes)
         sums = (
             raised[self._pattern.diagonal] @ self._squares,
@@ -134,7 +145,7 @@ class Constrained:
         )
         condition, energy = all_sum(comm, sums)
         self._rounding, self._energy = (
-            ROUNDING * (len(forms) + condition),
+            ROUNDING * (sides.shape[1] + condition),
             PRECONDITIONER_SAFETY * abs(energy),
         )
         if not self._rounding + self._energy < ROUNDING * WORST_CONDITION:
@@ -153,14 +164,16 @@ class Constrained:
 
     def _kriged(self, block: Array) -> Array:
         """Return (I − WS⁻¹Qᵀ)·block."""
-        return block - self._modes[:, : self._count] @ all_sum(self._comm, self._dual.T @ block)
+        return block - self._subspace.mixed(
+            self._modes[:, : self._count], self._subspace.dots(self._dual, block)
+        )
 
     def _covariance_times(self, block: Array, rtol: float | None) -> Array:
         """Return Σ·block, by B's solve or else its preconditioner, in a form that stays semidefinite."""
-        k, along = self._count, all_sum(self._comm, self._modes.T @ block)
-        block = block - self._dual @ along[:k]
+        k, mixed, along = self._count, self._subspace.mixed, self._subspace.dots(self._modes, block)
+        block = block - mixed(self._dual, along[:, :k])
         solved = self._inner.precondition(block) if rtol is None else self._inner.solve(block, rtol, None)[0]
-        return self._subspace.projected(self._kriged(solved) + self._modes[:, k:] @ along[k:])
+        return self._subspace.projected(self._kriged(solved) + mixed(self._modes[:, k:], along[:, k:]))
 
     def precondition(self, block: Array) -> Array:
         return self._covariance_times(self._subspace.projected(block), None)
@@ -211,10 +224,12 @@ class Constrained:
 
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         """A combination of the constraints has no variance, which no estimate could find to 5%."""
-        modes, basis = (row_products(combinations, block) for block in (self._modes, self._subspace.basis))
+        modes, basis = (
+            self._subspace.squares(combinations, block) for block in (self._modes, self._subspace.basis)
+        )
         lengths = 1.0 if combinations is None else np.asarray(combinations.csr.power(2).sum(axis=1)).ravel()
-        is_fixed = np.sum(basis**2, axis=1) >= (1 - ROUNDING * self._count) * lengths
-        squares = np.where(is_fixed[:, None], 0.0, modes**2)
+        is_fixed = basis.sum(axis=1) >= (1 - ROUNDING * self._count) * lengths
+        squares = np.where(is_fixed[:, None], 0.0, modes)
         estimate = self._inner.variances(entry_rtol, combinations, correction + squares @ self._signs)
         assert estimate.vector is not None and estimate.entry_errors is not None
         values = np.where(is_fixed, correction, np.maximum(estimate.vector, 0.0))
@@ -222,9 +237,10 @@ class Constrained:
         return with_known(self._comm, estimate, values, errors)
 
     def sample(self, seed: int, count: int) -> Array:
-        anchors = self._modes[:, self._count :]
-        noise = white_noise(seed, np.arange(anchors.shape[1]), count, ANCHOR_NOISE)
-        return self._subspace.projected(self._kriged(self._inner.sample(seed, count)) + anchors @ noise)
+        subspace, anchors = self._subspace, self._modes[:, self._count :]
+        noise = white_noise(seed, np.arange(subspace.parts * anchors.shape[1]), count, ANCHOR_NOISE)
+        freed = subspace.mixed(anchors, noise.reshape(subspace.parts, -1, count))
+        return subspace.projected(self._kriged(self._inner.sample(seed, count)) + freed)
 
     def close(self) -> None:
         self._inner.close()

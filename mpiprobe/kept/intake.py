@@ -9,14 +9,14 @@ import scipy.sparse as sp
 
 from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import InputError
-from mpiprobe.functions import EPSILON
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.stored import Structure, taken_apart
-from mpiprobe.operators.stored import require_finite, require_square
+from mpiprobe.operators.stored import Matrix, require_finite, require_square
 from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import all_any, fail_together, refuse_any
 from mpiprobe.parallel.exchange import starts_of
 from mpiprobe.parallel.rows import Rows, entry_rows, index_type
+from mpiprobe.runtime.intake import has_rounded_entries, origin_of, rounded_row_sums
 
 ASYMMETRY = 500  # roundings of the caller's number type, against √(aᵢᵢ·aⱼⱼ), that a product may leave
 REMEMBERED = 8  # the structures that are remembered have at most this many times the pattern's entries
@@ -28,11 +28,12 @@ class OutsidePattern(InputError):
 
 @dataclass(frozen=True)
 class Given:
-    """This rank's part of a caller's matrix, which messages call `name`."""
+    """This rank's part of a caller's matrix, which messages call `name`. It may be `in_single` precision."""
 
     structure: Structure
     data: Array
     name: str
+    in_single: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class _Route:
 
 def given(matrix: Any, comm: Comm, name: str, starts: Array | None = None) -> Given:
     """Take `matrix` apart. It must be square, and of the size and division `starts`, if these are known."""
+    source = matrix
     if petsc.is_mat(matrix):
         with fail_together(comm):
             if petsc.comm_of(matrix).size != comm.size:
@@ -64,7 +66,7 @@ def given(matrix: Any, comm: Comm, name: str, starts: Array | None = None) -> Gi
         shape = structure.shape
     if starts is not None and shape != (n := int(starts[-1]), n):
         raise InputError(f"{name} is {shape[0]} x {shape[1]}, and the factor is of a {n} x {n} matrix")
-    return Given(structure, real_numbers(comm, data, name), name)
+    return Given(structure, real_numbers(comm, data, name), name, origin_of(source).is_single)
 
 
 def given_rows(rows: Rows, name: str) -> Given:
@@ -150,19 +152,28 @@ class Intake:
         Raises OutsidePattern if an entry that is not zero has no place.
         """
         route = self._route(matrix.structure)
-        values = self._placed(matrix, route)
+        values = self._symmetric(matrix, self._placed(matrix, route), must_be_symmetric)
+        if (
+            must_be_symmetric
+            and matrix.in_single
+            and has_rounded_entries(rows := self.pattern.matrix(values))
+        ):
+            values[self.pattern.diagonal] -= rounded_row_sums(Matrix(rows))  # a Laplacian must stay singular
+        return values, route.structure
+
+    def _symmetric(self, matrix: Given, values: Array, must_be_symmetric: bool) -> Array:
         mirrored = self.pattern.mirrored(values)
         # A NaN differs from its mirror image, and so does an infinity after this subtraction.
         with np.errstate(invalid="ignore", over="ignore"):
             is_plain = not np.subtract(mirrored, values, out=mirrored).any()
         if is_plain if self.comm.size == 1 else not all_any(self.comm, not is_plain):
-            return values, route.structure
+            return values
         require_finite(self.pattern.matrix(values), matrix.name)
         mirrored = self.pattern.mirrored(values)
         if must_be_symmetric:
-            kind = matrix.data.dtype if matrix.data.dtype.kind == "f" else float
-            self._require_symmetric(values, mirrored, max(float(np.finfo(kind).eps), EPSILON))
-        return 0.5 * values + 0.5 * mirrored, route.structure
+            kind = np.float32 if matrix.in_single else float
+            self._require_symmetric(values, mirrored, float(np.finfo(kind).eps))
+        return 0.5 * values + 0.5 * mirrored
 
     def _require_symmetric(self, values: Array, mirrored: Array, rounding: float) -> None:
         pattern, message = self.pattern, None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array
@@ -19,12 +20,14 @@ from mpiprobe.kept.variances import with_solved
 from mpiprobe.models.gradient import Gradient
 from mpiprobe.options import Progress
 from mpiprobe.parallel import memory
+from mpiprobe.parallel.collective import all_reduce
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.results import Result
 from mpiprobe.runtime.clock import PHASES
 from mpiprobe.runtime.context import versions
 from mpiprobe.runtime.notes import Notes, warn_caller
 
+WIDEST_SCALE = 1e50  # beyond it, a right-hand side is scaled, so that squares neither overflow nor vanish
 MEMORY_SECONDS = 0.01  # reading the peak more often would slow a small evaluation down
 
 
@@ -127,7 +130,14 @@ class Series:
         return batches[0] if len(batches) == 1 else batches.mean(axis=0)
 
     def solve(self, block: Array, rtol: float, guess: Array | None) -> Array:
-        solution, missed = self._plans.factored().solve(block, rtol, guess)
+        plan = self._plans.factored()
+        peaks = all_reduce(self._plans.pattern.comm, np.abs(block).max(axis=0, initial=0.0), MPI.MAX)
+        if all(1 / WIDEST_SCALE < peak < WIDEST_SCALE for peak in peaks.tolist()):
+            solution, missed = plan.solve(block, rtol, guess)
+        else:
+            scales = np.where(peaks > 0, peaks, 1.0)
+            solution, missed = plan.solve(block / scales, rtol, None if guess is None else guess / scales)
+            solution *= scales
         if not (worst := missed.max()) <= rtol:
             reached = 10.0 ** math.ceil(math.log10(worst)) if math.isfinite(worst) else worst
             warn_caller(

@@ -10,21 +10,11 @@ from mpiprobe.aliases import Array, Comm
 from mpiprobe.kept.backend import Backend
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.parallel.collective import all_norm, all_sum
-from mpiprobe.parallel.exchange import Halo, route, starts_of
-from mpiprobe.parallel.rows import Rows, distinct, make_csr
+from mpiprobe.parallel.exchange import route
+from mpiprobe.parallel.rows import Rows, make_csr
 
 SOLVED_AT_ONCE = 32
 SOLVE_RTOL = 1e-10
-
-
-def row_products(combinations: Rows | None, block: Array) -> Array:
-    """Return B·block in the layout of the combinations B, where None stands for the identity."""
-    if combinations is None:
-        return block
-    comm, csr = combinations.comm, combinations.csr
-    used, places = distinct(csr.indices)
-    rows = Halo(comm, starts_of(comm, len(block)), used).gather(block)
-    return make_csr(csr.indptr, places, csr.data, len(used)) @ rows
 
 
 def with_known(comm: Comm, estimate: Estimate, values: Array, errors: Array) -> Estimate:

@@ -43,7 +43,7 @@ def row_weights(matrix: Matrix) -> Array:
     )
 
 
-def _best_of_components(rows: Rows, null: NullSpace, scores: Array) -> tuple[Array, float]:
+def best_of_components(rows: Rows, null: NullSpace, scores: Array) -> tuple[Array, float]:
     """Return a mask of each component's first row of the highest score, and log |det Q_R|²."""
     assert null.roots is not None
     to_roots, chosen = rows.halo(null.roots), null.leverages > 0
@@ -56,7 +56,7 @@ def _best_of_components(rows: Rows, null: NullSpace, scores: Array) -> tuple[Arr
 
 
 def pivot_rows(null: NullSpace, weights: Array) -> tuple[Array, float]:
-    """Do as `_best_of_components` for a basis, by QR of Q* with pivoting that prefers heavy rows."""
+    """Do as `best_of_components` for a basis, by QR of Q* with pivoting that prefers heavy rows."""
     comm, basis, squares = null.comm, null.basis, null.leverages.copy()
     chosen, volume, directions = np.zeros(len(basis), bool), 0.0, np.zeros((null.count,) * 2, basis.dtype)
     for k in range(null.count):
@@ -85,7 +85,7 @@ def _for_determinant(problem: Problem, null: NullSpace) -> Problem:
         chosen, volume = pivot_rows(null, row_weights(matrix))
     else:  # the first row that is not light, as stored checkpoints have it
         means = rows.halo(null.roots).gather(sum_by_root(rows, null.roots, np.abs(diagonal))) * null.leverages
-        chosen, volume = _best_of_components(rows, null, 1.0 * (np.abs(diagonal) >= LIGHT_ROW * means))
+        chosen, volume = best_of_components(rows, null, 1.0 * (np.abs(diagonal) >= LIGHT_ROW * means))
     pivots, kept = np.where(diagonal > 0, diagonal, 1.0) * chosen, 1.0 - chosen
     offset = -volume - float(all_sum(matrix.comm, np.log(pivots[chosen]).sum()))
     return _on(problem, rows.scaled(kept, kept).without_zeros().plus_diagonal(pivots), offset)
@@ -94,7 +94,7 @@ def _for_determinant(problem: Problem, null: NullSpace) -> Problem:
 def _for_inverse(problem: Problem, null: NullSpace) -> Problem:
     matrix, weights = problem.matrix, row_weights(problem.matrix)
     found = (
-        pivot_rows(null, weights) if null.roots is None else _best_of_components(matrix.rows, null, weights)
+        pivot_rows(null, weights) if null.roots is None else best_of_components(matrix.rows, null, weights)
     )
     sign = math.copysign(1.0, all_sum(matrix.comm, matrix.diagonal.real.sum()))
     null = replace(null, anchors=sign * weights * found[0])

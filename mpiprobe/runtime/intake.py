@@ -44,13 +44,13 @@ def origin_of(source: Any) -> Origin:
     return Origin(description is not None and description.get("precision") == "single", bool(description))
 
 
-def _has_rounded_entries(rows: Rows) -> bool:
+def has_rounded_entries(rows: Rows) -> bool:
     """Collective. Single precision holds small integers, and their sums and products, exactly."""
     values = rows.csr.data
     return all_any(rows.comm, np.any(values != values.round()) or np.any(np.abs(values) > 1 / SINGLE_UNIT))
 
 
-def _rounded_row_sums(matrix: Matrix) -> Array:
+def rounded_row_sums(matrix: Matrix) -> Array:
     """Collective. Return the row sums of the components where they are zero to single precision.
 
     A sum of k terms can be off by k roundings, but is typically off by √k. So each row is allowed the
@@ -82,10 +82,10 @@ def _from_single(rows: Rows, notes: Notes) -> Matrix:
     """Collective. Restore the symmetry and the zero row sums that rounding has spoiled."""
     notes.add("the matrix is given in single precision; the error leaves out the rounding of its entries")
     matrix = _checked(rows, notes, SINGLE_ROUNDING)
-    sums = _rounded_row_sums(matrix)
+    sums = rounded_row_sums(matrix)
     lines = "rows"
     if not matrix.hermitian and not all_any(rows.comm, sums.any()):
-        sums, lines = _rounded_row_sums(Matrix(matrix.rows.transposed())), "columns"
+        sums, lines = rounded_row_sums(Matrix(matrix.rows.transposed())), "columns"
     if not all_any(rows.comm, sums.any()):
         return matrix
     notes.add(f"{lines} sum to zero up to the rounding of single precision, and were made to do so exactly")
@@ -106,7 +106,7 @@ def take_in(source: Any, comm: Comm, shift: complex, notes: Notes) -> Matrix:
         notes.add(doubt)
         warn_caller(doubt, InputWarning)
     input_rounding = 0.0
-    if origin.is_single and _has_rounded_entries(rows):
+    if origin.is_single and has_rounded_entries(rows):
         matrix = _from_single(rows, notes)
         if not shift:
             return matrix

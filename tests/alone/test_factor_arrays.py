@@ -76,6 +76,28 @@ def test_the_units_of_rows_do_not_matter(scale):
     assert F.logdet().value == pytest.approx(LOGDET + 30 * np.log(scale), rel=1e-12)
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_size_of_b_does_not_matter(scale):
+    solution = mp.factor(A, constraints=B[:, 0]).solve(scale * B)
+    assert solution / scale == pytest.approx(gaussian(A, B[:, 0])[1] @ B)
+
+
+def test_a_laplacian_in_single_precision_stays_singular():
+    single = (0.1 * lattice(9, 8)).astype(np.float32)
+    with pytest.raises(mp.InputError, match="not positive definite"):
+        mp.factor(single)
+    result = mp.factor(single, nullspace="constant").logdet()
+    assert result.value == pytest.approx(gaussian(0.1 * lattice(9, 8), np.ones(72))[0], abs=1e-4)
+    assert "single precision" in result.notes[0]
+
+
+def test_many_components_share_one_column():
+    """A chain of m nodes has the pseudo-determinant m."""
+    F = mp.factor(sp.kron(sp.eye(20_000), lattice(3), "csr"), nullspace="constant")
+    assert F.logdet().value == pytest.approx(20_000 * np.log(3))
+    assert F.variances().to_numpy()[-3:] == pytest.approx([5 / 9, 2 / 9, 5 / 9])
+
+
 def test_no_laplacian_passes_for_definite():
     rng = np.random.default_rng(0)
     for n in range(2, 120):

@@ -16,6 +16,7 @@ EYE = sp.eye(N, format="csr")
 L = lattice(7, 6, 5)
 PIECES = sp.block_diag([lattice(10, 10), sp.csr_matrix((1, 1)), lattice(109)], "csr")
 MEMBERS = sp.block_diag([np.ones((1, 100)), [[1.0]], np.ones((1, 109))], "csr")
+LINKED = sp.csr_matrix((np.r_[PIECES.data, 0], np.c_[PIECES.nonzero(), [0, 200]]))  # by a stored zero
 RANDOM = np.random.default_rng(0).normal(size=(3, N))
 DIFFERENCES = sp.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(38, 40))
 LINES = np.array([np.ones(40), np.arange(40.0)])
@@ -26,6 +27,12 @@ CASES = {
     "constraints": (matern(0.5, 7, 6, 5), {"constraints": RANDOM}, RANDOM),
     "fixed rows": (L + EYE, {"constraints": EYE[[3, 200]]}, EYE[[3, 200]].toarray()),
     "components": (PIECES, {"nullspace": "constant"}, MEMBERS.toarray()),
+    "linked": (LINKED, {"nullspace": "constant"}, MEMBERS.toarray()),
+    "a definite part": (
+        PIECES + sp.diags(1.0 * (np.arange(N) == 5)),
+        {"nullspace": "constant"},
+        MEMBERS[1:].toarray(),
+    ),
     "basis": (sp.csr_matrix(DIFFERENCES.T @ DIFFERENCES), {"nullspace": LINES.T}, LINES),
     "both": (L, {"nullspace": "constant", "constraints": 1 + RANDOM[:2]}, 1 + RANDOM[:2]),
     "disease map": (BYM2, {"constraints": SUM}, SUM),
@@ -105,7 +112,7 @@ def test_samples_have_the_covariance(case, method):
 
 
 @each_method
-@pytest.mark.parametrize("case", ["plain", "both", "disease map"])
+@pytest.mark.parametrize("case", ["plain", "both", "components", "disease map"])
 def test_the_gradient_is_that_of_the_value(case, method):
     F, A, *_ = factored(case, method)
     change, step, values = sp.diags(np.linspace(0, 1, A.shape[0])), 1e-5, []
