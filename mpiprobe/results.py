@@ -10,6 +10,7 @@ from mpiprobe.accuracy.errorbar import ErrorKind, Estimate
 from mpiprobe.aliases import Array, Csr, Json, Mat, Vec
 from mpiprobe.errors import InputError
 from mpiprobe.parallel import petsc
+from mpiprobe.reticulate import for_r
 from mpiprobe.summary import headline, summary
 from mpiprobe.wording import for_caller
 
@@ -201,7 +202,7 @@ class Result(Report):
         if self.matrix is None:
             other = "float(result)" if self.vector is None else "to_numpy()"
             raise InputError(f"only a result of approx has a matrix; use {other} for this one")
-        return self._whole(self.entry_errors if errors else self.matrix)
+        return for_r(self._whole(self.entry_errors if errors else self.matrix))
 
     def _whole(self, held: Vec | Mat) -> Any:
         if held is None:

@@ -33,6 +33,7 @@ from mpiprobe.parallel import petsc
 from mpiprobe.parallel.collective import private
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.results import Result
+from mpiprobe.reticulate import for_r
 from mpiprobe.runtime.intake import origin_of
 from mpiprobe.wording import for_caller
 
@@ -198,7 +199,11 @@ class Factor:
             if not self._intake.covers(self._latest):
                 self._widen("the matrix stores zeros outside the kept pattern", self._latest)
             found = self._latest.holding(self._by_entry(self._latest))
-            return found if self._mat is None else petsc.to_mat(self._layout.holding(found), self._owner())
+            return (
+                for_r(found)
+                if self._mat is None
+                else petsc.to_mat(self._layout.holding(found), self._owner())
+            )
         if not isinstance(dA, Sequence) or not dA:
             raise InputError("dA must be a list of one or more matrices")
         changes = [self._given(change, f"dA[{k}]") for k, change in enumerate(dA)]
