@@ -89,3 +89,13 @@ def test_every_option_is_documented():
     options = set(re.findall(r'[" ](--[a-z][-a-z]+)"', (ROOT / "mpiprobe/cli/arguments.py").read_text()))
     assert len(options) > 30
     assert {option for option in options if option not in manual} == set()
+
+
+def test_the_architecture_names_files_that_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    paths = re.findall(r"`([a-z_/]+(?:/|\.py|\.h))`", text)
+    places = ROOT, ROOT / "mpiprobe", ROOT / "mpiprobe" / "io" / "formats", ROOT / "mpiprobe" / "parallel"
+    assert len(paths) > 30
+    assert [path for path in paths if not any((place / path).exists() for place in places)] == []
+    folders = {f"{found.parent.name}/" for found in (ROOT / "mpiprobe").glob("*/__init__.py")}
+    assert folders <= set(paths)
