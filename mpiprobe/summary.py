@@ -96,7 +96,7 @@ def _plan(report: Json) -> list[str]:
     if report["preconditioner"] == "cholesky":
         lines.append("the run would make an incomplete factor first")
     if report["recommended_distance"] == 0:
-        lines.append("after that, a coloring would gain nothing")
+        lines.append("a farther coloring would gain nothing")
     elif report["recommended_distance"] is not None:
         lines.append(f"distance {report['recommended_distance']} should reach the accuracy soonest")
     if (direct := report["direct"]) is not None:

@@ -130,16 +130,19 @@ class _Pass:
 
 
 def _piloted(controller: Controller) -> _Pass:
-    """Return what follows from the run's own first pass, for a run that would try no other coloring."""
+    """Return the pass that the run would plan after its own first one."""
     now, move = controller.piloted()
-    tolerance = float(controller.passes.tolerance[controller.passes.binding])
+    passes = controller.passes
+    tolerance, name = float(passes.tolerance[passes.binding]), passes.plan.coloring.method
     if move is None:
-        return _Pass(0, "none", now.colors, now.replicates, round(now.steps), math.inf, now.error * tolerance)
+        return _Pass(
+            now.distance, name, now.colors, now.replicates, round(now.steps), math.inf, now.error * tolerance
+        )
     colors, steps = round(move.colors), math.ceil(move.steps)
     replicates = math.ceil(move.work / (colors * controller.costs.vector(move.steps)))
     replicates += now.replicates * move.stay
-    name = "exact" if move.distance is None else "none"
-    return _Pass(0, name, colors, replicates, steps, math.inf, tolerance)
+    name = "exact" if move.distance is None else name
+    return _Pass(move.distance or 0, name, colors, replicates, steps, math.inf, tolerance)
 
 
 def _by_distance(
@@ -180,7 +183,8 @@ def _by_distance(
 def _to_accuracy(reduction: Reduction, problem: Problem, known: AprioriBound) -> tuple[list[_Pass], float]:
     """Return the passes that could reach the accuracy on a problem that is set up, and the tolerance."""
     context, goal = reduction.context, reduction.context.accuracy
-    if not isinstance(reduction, Pattern) and (controller := Controller(reduction, problem)).keeps_one_color:
+    if problem.preconditioner == "cholesky":  # then a few columns say little of the variance or the steps
+        controller = Controller(reduction, problem)
         return [_piloted(controller)], float(controller.passes.tolerance[controller.passes.binding])
     most, accuracy = max(PILOT_STEPS, 2 * problem.operator.steps_seen), min(goal.rtol or 1e-6, 1e-3)
     seen = columns.profile(context, problem, reduction.functions[0], MEASURED_COLUMNS, accuracy, most)

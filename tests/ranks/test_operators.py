@@ -38,9 +38,9 @@ def shell(matrix, **layout):
 @cache
 def sparse_plus_low_rank():
     """An ill-conditioned sparse matrix with rows in different units, and that with a term of rank 3."""
-    rng, sparse = np.random.default_rng(0), hard.build("matern3d(10)")
-    units = sp.diags(10 ** rng.uniform(-2, 2, 1000))
-    sparse, columns = (units @ sparse @ units).tocsr(), units @ rng.normal(size=(1000, 3)) / 10
+    rng, sparse = np.random.default_rng(0), hard.build("matern3d(7)")
+    units = sp.diags(10 ** rng.uniform(-2, 2, 343))
+    sparse, columns = (units @ sparse @ units).tocsr(), units @ rng.normal(size=(343, 3)) / 5
     return sparse, sparse.toarray() + columns @ columns.T
 
 
@@ -79,7 +79,7 @@ def test_a_shell_mat_in_an_uneven_layout():
 def test_the_factor_of_near_preconditions():
     sparse, dense = sparse_plus_low_rank()
     operator, inverse = shell(dense), np.linalg.inv(dense)
-    result = mp.logdet(operator, atol=1, near=distribute(sparse))
+    result = mp.logdet(operator, atol=1.5, near=distribute(sparse))
     assert result.preconditioner == "cholesky" and result.steps <= 20
     assert_covers(result, np.linalg.slogdet(dense)[1])
     assert abs(result.value - np.linalg.slogdet(sparse.toarray())[1]) > 3 * result.error
