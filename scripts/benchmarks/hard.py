@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -138,6 +139,19 @@ def crossed(users: int, items: int, seed: int = 0) -> Sparse:
         (np.ones(len(effects)), effects, 3 * np.arange(ratings + 1)), (ratings, 1 + users + items)
     )
     return (design.T @ design + sp.diags(np.repeat([0.0, 2.0, 1.0], [1, users, items]))).tocsr()
+
+
+def brain_posterior(data: Path, kappa: float = 0.1, tau: float = 2.0, noise: float = 0.15) -> Sparse:
+    """A Matérn field on the voxels of a real brain, of which two in three are observed.
+
+    `data` is a .npz file whose array `mask` marks the voxels.
+    """
+    with np.load(data) as saved:
+        mask = saved["mask"]
+    voxels = np.flatnonzero(mask)
+    operator = tau * shifted_laplacian(lattice(*mask.shape[::-1])[voxels][:, voxels], kappa**2)
+    observed = np.random.default_rng(0).random(len(voxels)) > 1 / 3
+    return (operator @ operator + sp.diags(observed / noise**2)).tocsr()
 
 
 def shuffled(matrix: Sparse, seed: int = 0) -> Sparse:

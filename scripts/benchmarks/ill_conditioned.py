@@ -69,7 +69,7 @@ def _cases(bench: Bench, cases: dict[str, str]) -> list[str]:
     return bench.chosen(cases.values() if bench.small else cases)
 
 
-def _write(matrix: Sparse, path: Path) -> str:
+def write(matrix: Sparse, path: Path) -> str:
     """In PETSc's binary format, of which each rank reads only its rows."""
     matrix.sort_indices()
     with path.open("wb") as file:
@@ -82,7 +82,7 @@ def _write(matrix: Sparse, path: Path) -> str:
 @cache
 def _file(folder: Path, name: str, shuffle: bool = False) -> str:
     matrix = hard.build(name)
-    return _write(
+    return write(
         hard.shuffled(matrix) if shuffle else matrix, folder / f"{name}{'-shuffled' * shuffle}.petsc"
     )
 
@@ -323,20 +323,4 @@ def public(bench: Bench) -> None:
     show("worst error over its bar", worst, at_most=2.5)
 
 
-def blocks(bench: Bench) -> None:
-    """A factor in eight blocks beside one in a single block. Each count is the median of three seeds."""
-    for name in _cases(bench, {case: MEDIUM[case] for case in ("matern3d(40)", "poisson(48)")}):
-        options = {"matrix": _file(bench.folder, name), "preconditioner": "cholesky", "rtol": 1e-5}
-        vectors = []
-        for ranks in (1, 8):
-            cases = [{**options, "method": "probing", "group_size": ranks, "seed": seed} for seed in range(3)]
-            runs = worker(ranks, "logdets", cases=cases)
-            if refusals := [run["refused"] for run in runs if "refused" in run]:
-                raise FailedError(f"{name}: {refusals[0]}")
-            run = sorted(runs, key=lambda run: run["colors"] * run["replicates"])[1]
-            vectors.append(run["colors"] * run["replicates"] if run["converged"] else math.nan)
-            print(f"{name} on {ranks}: {vectors[-1]} vectors, {_work(run)}")
-        show(f"{name}: vectors of eight blocks over those of one", vectors[1] / vectors[0], at_most=2)
-
-
-SECTIONS = (large, absolute, shuffled, varied, huge, growth, variances, selected, defaults, public, blocks)
+SECTIONS = (large, absolute, shuffled, varied, huge, growth, variances, selected, defaults, public)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from benchmarks import ill_conditioned, kept, kills, neighbors, sizes, speed, trials
+from benchmarks import ill_conditioned, kept, kills, neighbors, parts, sizes, speed, trials
 from benchmarks.harness import (
     NO_DATA,
     Bench,
@@ -251,6 +251,7 @@ SECTIONS = {
         neighbors.neighbors,
         sizes.sizes,
         *ill_conditioned.SECTIONS,
+        *parts.SECTIONS,
         *kept.SECTIONS,
     )
 }
