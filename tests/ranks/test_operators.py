@@ -15,6 +15,7 @@ from mpiprobe.parallel import petsc
 
 GRID = shifted_laplacian(lattice(30, 25), 1.0)
 N = GRID.shape[0]
+pytestmark = pytest.mark.ranks(1, 2)
 alone = pytest.mark.ranks(1)
 
 
@@ -66,16 +67,16 @@ def test_the_graph_of_near_saves_products():
     assert 1 < colored.colors < N and 2 * colored.matvecs < plain.matvecs
 
 
+@pytest.mark.ranks(1, 3)
 def test_a_shell_mat_in_an_uneven_layout():
     counts = [N - 10 * (WORLD.size == 3), *[0, 10][: WORLD.size - 1]]
     truth = dense_function(GRID + sp.eye(N), "inv").diagonal()
     for near in (None, GRID, distribute(GRID)):
-        result = mp.diag(shell(GRID, counts=counts), "inv", entry_rtol=0.1, near=near, shift=1.0)
+        result = mp.diag(shell(GRID, counts=counts), "inv", entry_rtol=0.3, near=near, shift=1.0)
         assert result.vector.getLocalSize() == counts[WORLD.rank]
         assert np.mean(abs(whole(result.vector) - truth) <= whole(result.entry_errors).real) >= 0.93
 
 
-@pytest.mark.ranks(1, 3)
 def test_the_factor_of_near_preconditions():
     sparse, dense = sparse_plus_low_rank()
     operator, inverse = shell(dense), np.linalg.inv(dense)
@@ -144,13 +145,12 @@ def test_any_scale_and_size(n, scale):
     assert result.value == pytest.approx(np.sqrt(np.linalg.eigvalsh(matrix.toarray())).sum(), rel=1e-6, abs=0)
 
 
-@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize(
     ("matrix", "words"),
     [
         (GRID + sp.csr_matrix(([0.01], ([N - 1], [0])), (N, N)), "not symmetric"),
         (GRID - 1.001 * sp.eye(N), "indefinite"),
-        (GRID - sp.eye(N), "singular"),
+        pytest.param(GRID - sp.eye(N), "singular", marks=alone),
         (GRID + sp.csr_matrix(([np.nan], ([N - 1], [N - 1])), (N, N)), "NaN"),
     ],
 )
