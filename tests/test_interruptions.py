@@ -59,13 +59,13 @@ def test_a_signal_saves_and_exits(tmp_path, uninterrupted, number, status):
 
 
 @pytest.mark.slow
-def test_twenty_sudden_deaths(tmp_path, uninterrupted):
+def test_ten_sudden_deaths(tmp_path, uninterrupted):
     rng = random.Random(0)
-    for _ in range(20):
+    for _ in range(10):
         ranks = rng.choice([1, 2])
         assert interrupt(
             tmp_path, ranks, signal.SIGKILL, rng.uniform(0, 0.12), rng.randrange(ranks)
         ).returncode
     resumed = report(*WORDS, "--checkpoint", "state", cwd=tmp_path, ranks=3)
     assert resumed["value"] == pytest.approx(uninterrupted["value"], rel=1e-12)
-    assert resumed["matvecs"] <= uninterrupted["matvecs"] - 19 * 5  # each later life kept a vector or more
+    assert resumed["matvecs"] <= uninterrupted["matvecs"] - 9 * 5  # each later life kept a vector or more

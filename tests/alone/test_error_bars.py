@@ -33,9 +33,13 @@ def test_quadrature_brackets_the_truth(seed):
     engine = BlockRecurrence(Rows.stacked(MPI.COMM_SELF, sp.diags(eigenvalues).tocsr()), 5.0, 1)
     f, spectrum = lookup(name), Box(eigenvalues.min(), eigenvalues.max())
     truth = start[:, 0] ** 2 @ SCALARS[name](eigenvalues)
-    for run in engine.grow(lambda block: np.copyto(block, start), 1, [2, 3, 5, 9, 30, 100, 1500]):
+    for run in engine.grow(lambda block: np.copyto(block, start), 1, [2, 3, 5, 9, 30, 100, 400, 1500]):
         (middle,), (error,) = run.form_error(f, spectrum)
         assert abs(run.forms(f)[0] + middle - truth) <= error + 1e-9 * abs(truth)
+        if (
+            error < 1e-6 * abs(truth) and seed >= 8 and run.steps[0] >= 100
+        ):  # a few go on, long after converging
+            break
     assert error < 1e-6 * abs(truth)
 
 

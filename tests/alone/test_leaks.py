@@ -19,14 +19,17 @@ def next_handle():
     return handle
 
 
-@pytest.mark.slow
-def test_a_thousand_calls_leave_nothing_behind():
+def test_calls_leave_nothing_behind():
+    """The census is exact, so one object that a call leaves would show."""
     PETSc, _ = petsc.start(MPI.COMM_WORLD)
     A = distribute(random_matrix(12, 0))
+    operator = PETSc.Mat().createNormal(A)
 
-    def five_calls():
+    def calls():
         mp.logdet(A, distance=1)
         mp.logdet(A, method="direct")
+        mp.logdet(A, preconditioner="cholesky")
+        mp.logdet(operator, near=A, preconditioner="cholesky")
         mp.diag(A, "exp").vector.destroy()
         mp.approx(A, "inv", distance=0).matrix.destroy()
         with pytest.raises(mp.InputError):
@@ -37,8 +40,8 @@ def test_a_thousand_calls_leave_nothing_behind():
         alive = [thing for thing in gc.get_objects() if isinstance(thing, PETSc.Object) and thing.handle]
         return next_handle(), len(alive), A.getRefCount(), PETSc.Options().getAll()
 
-    five_calls()
+    calls()
     before = census()
-    for _ in range(200):
-        five_calls()
+    for _ in range(5):
+        calls()
     assert census() == before

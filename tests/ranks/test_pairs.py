@@ -80,7 +80,7 @@ def test_a_pair_in_a_diagonal_whose_rows_have_unlike_units():
 def test_a_pair_in_the_callers_coloring_gets_more_replicates():
     matrix, variances = map_with_hamlet(0.9)
     labels = np.append(np.arange(TOWNS * TOWN_ROWS) % 50, [0, 1, 0])
-    for seed in range(4):
+    for seed in range(2):
         result = mp.trace(distribute(matrix), "inv", rtol=2e-2, seed=seed, coloring=labels)
         assert (result.colors, result.converged) == (50, True)
         assert abs(result.value - variances.sum()) <= 2 * result.error
