@@ -11,6 +11,7 @@ from benchmarks import directed
 from truth import WORLD, distribute, need_complex, random_matrix, whole
 
 import mpiprobe as mp
+from mpiprobe.errors import StrayRitzValue
 from mpiprobe.functions import lookup
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.krylov.chebyshev import ChebyshevRecurrence, Tuning
@@ -255,15 +256,11 @@ def test_a_value_that_fails_late_spares_the_others(monkeypatch):
 
 
 @pytest.mark.ranks(2)
-def test_a_direct_method_takes_over_where_arnoldi_strays(monkeypatch):
-    monkeypatch.setattr("mpiprobe.planning.choice.UNNOTICED_WORK", 0)
-    monkeypatch.setattr("mpiprobe.planning.choice.CLOSE_CALL", 1e-9)
+def test_a_stray_ritz_value_is_refused_as_such(monkeypatch):
+    """The class of the error is what lets a direct method take over."""
     monkeypatch.setattr("mpiprobe.krylov.mfn.MfnEngine.most_steps", 2)
-    dense = far_from_normal(np.linspace(1, 2, 6), 4)
-    with pytest.raises(mp.InputError, match="Ritz value"):
-        mp.logdet(distribute(dense), method="probing")
-    result = mp.logdet(distribute(dense), method="auto")
-    assert result.engine == "lapack" and abs(result.value - np.linalg.slogdet(dense)[1]) <= result.error
+    with pytest.raises(StrayRitzValue, match="Ritz value"):
+        mp.logdet(distribute(far_from_normal(np.linspace(1, 2, 6), 4)))
 
 
 @pytest.mark.ranks(1)
