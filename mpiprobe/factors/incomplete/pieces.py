@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from mpiprobe.aliases import Array, Csr
@@ -58,6 +57,8 @@ def cut(graph: Csr, loads: Array, parts: int, each: int) -> Array:
 
 def schedule(graph: Csr, pieces: Array, parts: int, each: int) -> Array:
     """Return each piece's round. A part has one piece in each round, and those of one round are far apart."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and few calls need it
+
     cells = len(pieces)
     member = sp.csr_matrix((np.ones(cells), (pieces, np.arange(cells))), (parts * each, cells))
     reach = member @ graph / (graph.data.mean() if graph.nnz else 1.0)
