@@ -15,7 +15,7 @@ from mpiprobe.kernels.recurrence import vector_bits
 @pytest.mark.parametrize("together", [False, True])
 def test_one_rank_has_an_older_processor(monkeypatch, preconditioner, together):
     if WORLD.rank == 1:
-        for module in ("parallel.groups", "krylov.block", "krylov.chebyshev", "incomplete.factor"):
+        for module in ("parallel.groups", "krylov.block", "krylov.chebyshev", "factors.incomplete.factor"):
             monkeypatch.setattr(f"mpiprobe.{module}.vector_bits", lambda: vector_bits()[-1:])
     matrix = random_matrix(400, 3, degree=6, margin=0.1)
     result = mp.logdet(
