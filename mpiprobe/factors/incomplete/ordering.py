@@ -62,9 +62,18 @@ def submatrix(matrix: Local, nodes: Array) -> Local:
     return Local(part.indptr.astype(np.int64), places[part.indices], part.data)
 
 
+def _along_front(graph: Local) -> Array:
+    return reverse_cuthill_mckee(sp.csr_matrix(graph[::-1], shape=(graph.size,) * 2), symmetric_mode=True)
+
+
 def _front_order(matrix: Local) -> Array:
     labels, graph = link_weights(matrix).coarsened()
-    panels = reverse_cuthill_mckee(sp.csr_matrix(graph[::-1], shape=(graph.size,) * 2), symmetric_mode=True)
+    panels = _along_front(graph)
+    # A flat front causes the least fill. But with positive entries beside the diagonal, it can magnify what
+    # is dropped until a pivot fails. A front of bricks, each of several panels, was not seen to do so.
+    if np.count_nonzero(matrix.data > 0) > matrix.size:
+        bricks, coarser = graph.coarsened()
+        panels = panels[np.argsort(np.argsort(_along_front(coarser))[bricks[panels]], kind="stable")]
     places = np.empty(graph.size, np.int32)
     places[panels] = np.arange(graph.size)
     places[-1] = graph.size  # the one cluster that may be short would shift all that follow it
