@@ -11,7 +11,7 @@ import pytest
 from launching import BIN, ROOT, assert_refused, run
 
 MANUAL = (ROOT / "docs/install.md").read_text()
-PACKAGES, ENVIRONMENT, FROM_GIT, FROM_WHEEL = re.findall(r"(?ms)^```sh\n(.*?)^```", MANUAL)
+PIP_ALONE, _, _, PACKAGES, DEBIAN, FROM_WHEEL = re.findall(r"(?ms)^```sh\n(.*?)^```", MANUAL)
 (CHECK,) = re.findall(r"(?m)^\$ (.*)", MANUAL)
 # Optimizing the kernels takes most of a build's time, and is not what is tested here.
 COMPILER = '#!/bin/sh\nexec cc "$@" -O0\n'
@@ -74,10 +74,17 @@ def test_installing_from_git_and_from_a_wheel(repository, tmp_path_factory):
         "PATH": os.defpath,  # nothing of the environment that runs the tests
         "PYTHONPATH": "",
     }
-    for commands in FROM_GIT, FROM_WHEEL:
-        settings = {"env": variables, "cwd": tmp_path_factory.mktemp("user")}
-        succeed(ENVIRONMENT + commands, **settings)
-        assert_works(settings)
+    settings = {"env": variables, "cwd": tmp_path_factory.mktemp("user")}
+    said = succeed(PIP_ALONE + CHECK, **settings)
+    assert "MPICH" in said and "PETSc and SLEPc would add" in said
+    program = (
+        "import mpiprobe, numpy; print(mpiprobe.diag(4 * numpy.eye(9), 'inv', ranks=2).to_numpy().sum())"
+    )
+    assert float(succeed(f'env/bin/python -c "{program}"', **settings)) == pytest.approx(9 / 4)
+
+    settings = {"env": variables, "cwd": tmp_path_factory.mktemp("user")}
+    succeed(DEBIAN.partition("pip install")[0] + FROM_WHEEL, **settings)
+    assert_works(settings)
     (wheel,) = settings["cwd"].glob("dist/*.whl")
     assert {"mpiprobe/py.typed", "mpiprobe/kernels/walks.pyi"} <= set(zipfile.ZipFile(wheel).namelist())
 
