@@ -103,7 +103,7 @@ def load(
     (600, 600)
     """
     petsc.require(
-        "load returns a Mat, and so", "read with SciPy (`mpiprobe convert FILE A.npz` writes for it)"
+        "load returns a Mat, and so", "read with SciPy (`mpiprobe convert FILE -o A.npz` writes for it)"
     )
     owner = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
     if owner != MPI.COMM_SELF:
