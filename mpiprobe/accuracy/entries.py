@@ -69,12 +69,18 @@ def half_widths(deviations: Array, replicates: Array | int, freedom: Array | int
 
 
 def with_entries(
-    comm: Comm, estimate: Estimate, sizes: Array, parts: tuple[Array, Array, Array], deviations: Array
+    comm: Comm,
+    estimate: Estimate,
+    sizes: Array,
+    parts: tuple[Array, Array, Array],
+    deviations: Array,
+    errors_alike: Array | None = None,
 ) -> Estimate:
     """Collective. Add the entries' errors to the estimate, and their quantity after its own.
 
     `parts` are this rank's errors from sampling, truncation and rounding, and `deviations` the standard
-    deviations of one replicate. Each entry is judged against its `sizes`.
+    deviations of one replicate. Each entry is judged against its `sizes`. The columns of `errors_alike`, if
+    there are any, are distributed as the sampling errors are.
     """
 
     def shares(errors: Array) -> Array:
@@ -86,7 +92,11 @@ def with_entries(
 
     errors = parts[0] + parts[1] + parts[2] + np.zeros(len(sizes))
     whole, each = relative(errors), np.array([relative(part) for part in parts])
-    whole = min(whole, _seldom_exceeded(comm, shares(parts[0])) + relative(parts[1] + parts[2]))
+    if errors_alike is None:
+        seldom = _seldom_exceeded(comm, shares(parts[0]))
+    else:
+        seldom = quantile(comm, shares(abs(errors_alike).T).ravel(), 1 - EXPECTED_MISSES)
+    whole = min(whole, seldom + relative(parts[1] + parts[2]))
     if math.isfinite(whole):  # quantiles do not add up, so the parts only divide the whole
         each = whole * each / each.sum() if each.any() else np.full(3, whole / 3)
     elif np.isfinite(each).all():

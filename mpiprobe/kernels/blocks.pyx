@@ -123,3 +123,19 @@ def add_rows(floating[:, ::1] block, const int64_t[::1] rows, floating[:, ::1] v
         for k in range(rows.shape[0]):
             for lane in range(block.shape[1]):
                 block[rows[k], lane] += values[k, lane]
+
+
+def weighted_sums(floating[:, ::1] batches, const double[::1] first, const double[::1] second):
+    """Return Σ first·second·batches for each of the four batches, and the sum of the first batch's terms' squares."""
+    cdef double sums[5]
+    cdef double weight, term
+    cdef int64_t at, k
+    sums[:] = [0, 0, 0, 0, 0]
+    with nogil:
+        for at in range(batches.shape[0]):
+            weight = first[at] * second[at]
+            for k in range(4):
+                sums[k] += weight * batches[at, k]
+            term = weight * batches[at, 0]
+            sums[4] += term * term
+    return np.array(sums)

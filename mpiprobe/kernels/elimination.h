@@ -24,24 +24,26 @@ TARGET INLINED void OWN(times)(Row *product, const Row *row, const Row *matrix) 
 
 /* sums[row] -= values[row] * multiplier, for a source's rows from `first` to `end`. */
 TARGET INLINED void OWN(subtract)(Elimination *e, const Source *s, int32_t first, int32_t end,
-                                  const Row *multiplier, const int replay) {
+                                  const Row *multiplier, const int mode) {
     PART m[PANEL][PARTS];
     EACH(k, PANEL) EACH(v, PARTS) m[k][v] = OF(multiplier + k)[v];
     const int32_t *rows = s->rows;
     const Row *values = s->values;
-    Row *sums = e->sums;
+    Row *sums = e->sums, *terms = e->terms;
     uint64_t *touched = e->touched;
     int32_t *words = e->words, count = e->word_count;
     for (int32_t at = first; at < end; at++) {
         const int32_t row = rows[at];
         PART *sum = OF(sums + row);
         EACH(v, PARTS) {
-            PART even = sum[v], odd = values[at].at[1] * m[1][v];
-            EACH(k, PANEL / 2) even -= values[at].at[2 * k] * m[2 * k][v];
+            PART even = values[at].at[0] * m[0][v], odd = values[at].at[1] * m[1][v];
+            EACH(k, PANEL / 2 - 1) even += values[at].at[2 * k + 2] * m[2 * k + 2][v];
             EACH(k, PANEL / 2 - 1) odd += values[at].at[2 * k + 3] * m[2 * k + 3][v];
-            sum[v] = even - odd;
+            const PART term = even + odd;
+            sum[v] -= term;
+            if (mode == WITH_TERMS) OF(terms + row)[v] += term * term;
         }
-        if (!replay) count = touch(touched, words, count, row);
+        if (mode != REPLAY) count = touch(touched, words, count, row);
     }
     e->word_count = count;
     e->updates += end - first;
@@ -66,7 +68,7 @@ TARGET INLINED void OWN(prefetch)(const Elimination *e, int32_t source) {
 }
 
 /* Add the panel's columns of the Schur complement to `sums`. */
-TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int replay) {
+TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int mode) {
     const int32_t first = panel * PANEL, end = first + PANEL;
     const Sparse *a = &e->matrix;
     Row *sums = e->sums;
@@ -80,7 +82,7 @@ TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int repla
             const int32_t i = e->places[a->indices[at]];
             if (i < j) continue;
             sums[i].at[j - first] += a->data[at];
-            if (!replay) e->word_count = touch(e->touched, e->words, e->word_count, i);
+            if (mode != REPLAY) e->word_count = touch(e->touched, e->words, e->word_count, i);
         }
     for (int32_t source = e->waiting[panel], next; source >= 0; source = next) {
         Source *s = e->sources + source;
@@ -91,10 +93,10 @@ TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int repla
         const int32_t major = s->major;
         for (; s->major < s->major_end && s->rows[s->major] < end; s->major++)
             EACH(k, PANEL) multiplier[k].at[s->rows[s->major] - first] = values[s->major].at[k];
-        if (s->major > major) OWN(subtract)(e, s, s->minor, s->minor_end, multiplier, replay);
+        if (s->major > major) OWN(subtract)(e, s, s->minor, s->minor_end, multiplier, mode);
         for (; s->minor < s->minor_end && s->rows[s->minor] < end; s->minor++)
             EACH(k, PANEL) multiplier[k].at[s->rows[s->minor] - first] = values[s->minor].at[k];
-        OWN(subtract)(e, s, major, s->major_end, multiplier, replay);
+        OWN(subtract)(e, s, major, s->major_end, multiplier, mode);
         if (!pass_on(e, source)) OWN(retire)(e, source);
     }
 }
@@ -128,7 +130,7 @@ TARGET INLINED int OWN(divide)(Elimination *e, int32_t panel) {
 TARGET static int OWN(replay)(Elimination *e, int32_t panel) {
     const Source *s = e->sources + panel;
     for (int32_t at = 0; at < s->minor_end; at++) OWN(clear)((Row *)e->sums + s->rows[at]);
-    OWN(assemble)(e, panel, 1);
+    OWN(assemble)(e, panel, REPLAY);
     const int status = OWN(divide)(e, panel);
     if (status == DONE) pass_on(e, panel);
     return status;
@@ -145,7 +147,13 @@ TARGET static inline int32_t OWN(measure)(Elimination *e, int32_t panel, const R
             Row weighted;
             EACH(v, PARTS) OF(&weighted)[v] = OF(weights)[v] * OF(sums + row)[v];
             e->found[count] = row;
-            e->sizes[count] = OWN(dot)(&weighted, sums + row) / fabs(e->diagonal[row]);
+            double size = OWN(dot)(&weighted, sums + row);
+            if (e->rule.leeway) {
+                const double least = e->rule.leeway * e->rule.leeway * OWN(dot)(weights, (Row *)e->terms + row);
+                size = size > least ? size : least;
+                OWN(clear)((Row *)e->terms + row);
+            }
+            e->sizes[count] = size / fabs(e->diagonal[row]);
             count += row / PANEL > panel;
         }
         e->touched[e->words[w]] = 0;
@@ -158,7 +166,8 @@ TARGET static int OWN(eliminate)(Elimination *e, int32_t panel) {
     const Rule rule = e->rule;
     Triangle *triangle = e->triangle;
     Row *sums = e->sums, *block = sums + panel * PANEL, weights, roots, absolute = {{0}};
-    OWN(assemble)(e, panel, 0);
+    if (rule.leeway) OWN(assemble)(e, panel, WITH_TERMS);
+    else OWN(assemble)(e, panel, PLAIN);
     for (int c = 0; c < PANEL; c++) {
         if (!(block[c].at[c] > rule.least_pivot)) return bad_pivot(&rule, block[c].at[c]);
         weights.at[c] = 1 / block[c].at[c];

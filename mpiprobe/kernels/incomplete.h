@@ -19,6 +19,7 @@
 #define BATCHES 4 /* of vectors in a backward pass; lane k of a block is in the batch k % BATCHES */
 #define MOST_LANES 64
 #define MOST_PAIRS 16 /* of blocks in one pass over the factor */
+enum { PLAIN, WITH_TERMS, REPLAY }; /* how a panel is assembled */
 enum { DONE, BROKE_DOWN, IMPRECISE, NO_MEMORY };
 
 /* For each panel, the stored rows below its diagonal block: starts[panel] to starts[panel + 1]. */
@@ -39,6 +40,7 @@ typedef struct {
 typedef struct {
     double major, minor, stored; /* thresholds on a row's norm, over the root of its diagonal entry */
     double safety;               /* the share of a dropped entry added to the diagonal; 1 cannot break down */
+    double leeway;               /* a row counts as at least this share of the terms that cancel in it */
     double least_pivot;          /* a smaller one is lost in rounding */
 } Rule;
 
@@ -61,7 +63,7 @@ typedef struct {
     double updates, bytes; /* of a row by a panel, so far; and in use now */
     double *added;         /* to each diagonal entry */
     /* Scratch, with an item for each row, each 64 rows, or each panel. */
-    void *sums;
+    void *sums, *terms; /* of a panel's columns; and the sums of their terms' squares, if there is leeway */
     double *diagonal, *sizes;
     int32_t *found, *words, *waiting, word_count;
     uint64_t *touched;

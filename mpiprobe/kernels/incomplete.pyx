@@ -29,7 +29,7 @@ cdef extern from "incomplete.h" nogil:
         const int32_t *indices
         const double *data
     ctypedef struct Rule:
-        double major, minor, stored, safety, least_pivot
+        double major, minor, stored, safety, leeway, least_pivot
     ctypedef struct Source:
         void *values
         int32_t *rows
@@ -45,6 +45,7 @@ cdef extern from "incomplete.h" nogil:
         double updates, bytes
         double *added
         void *sums
+        void *terms
         double *diagonal
         double *sizes
         int32_t *found
@@ -179,6 +180,7 @@ cdef class Piece:
         is_major = np.repeat(np.arange(len(self.bounds) - 1) % 2 == 0, np.diff(self.bounds))
         squares = np.einsum("ij,ij->i", self.imported, self.imported, dtype=float) * is_major
         self.e.diagonal = <double *>keep(self.scratch, 1.0 + added - np.bincount(self.arrays[2], squares, total))
+        self.e.terms = keep(self.scratch, zero_block(total * (rule.leeway > 0), PANEL, self.dtype))
         self.e.sizes = <double *>keep(self.scratch, np.empty(total + 1))
         self.e.found = <int32_t *>keep(self.scratch, np.empty(total + 1, np.int32))
         self.e.words = <int32_t *>keep(self.scratch, np.empty(total // 64 + 2, np.int32))

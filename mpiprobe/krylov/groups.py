@@ -155,6 +155,10 @@ class EnginePool:
         assert self._groups is not None
         self.matvecs += self._groups.take_matvecs()
 
+    def count_elsewhere(self, matvecs: int, size: int) -> None:
+        """Count products that the block kernels made on `size` ranks, outside these groups."""
+        self.matvecs, self.engine_name, self.group_size = self.matvecs + matvecs, "block", size
+
     def release(self) -> None:
         if self._groups is not None:
             self._groups.destroy()

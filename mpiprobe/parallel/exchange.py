@@ -109,6 +109,13 @@ class Halo:
         """Send a value for each id to its owner; what arrives lines up with `served`."""
         return swap(self.comm, self._grouped(values), self.counts, self.served_counts)
 
+    def collected(self, values: Array) -> Array:
+        """Undo `gather`, where the ranks' ids have each row once."""
+        arrived = self.scatter(values)
+        owned = np.empty_like(arrived)
+        owned[self.served] = arrived
+        return owned
+
     def deliver(self, values: Array | None, form: Callable[[int], RowForm | None]) -> list[Delivery]:
         """As `scatter`, but sender by sender, and without a copy of this rank's own values.
 

@@ -42,7 +42,7 @@ class Arrangement:
     positions: Array  # of each column
 
     def __init__(self, rows: Rows, parts: int) -> None:
-        self.comm, self.n, self.parts = rows.comm, rows.n, parts
+        self.comm, self.n, self.nonzeros, self.parts = rows.comm, rows.n, rows.nonzeros, parts
         self.dealt = even_starts(parts, self.comm.size)
         self._number_rows(lay_out(rows, parts))
         self.ids = self.slot_ids[self.slot_ids >= 0]
@@ -95,6 +95,15 @@ class Arrangement:
 
     def halo(self, positions: Array) -> Halo:
         return Halo(self.comm, self.slot_starts, self.slots_of(positions) + self.slot_starts[self.comm.rank])
+
+    def diagonal(self) -> Array:
+        """Return the place of each row's diagonal entry among the entries of `matrix`. Not collective."""
+        indptr, indices, _ = self.matrix
+        return np.flatnonzero(indices == np.repeat(np.arange(self.count, dtype=np.int32), np.diff(indptr)))
+
+    def at_origin(self, values: Array) -> Array:
+        """Return `values`, which have the rows `ids`, in the matrix's own layout."""
+        return self.origin.collected(values)
 
     def arranged(self, rows: Rows) -> Array:
         """Return the values for `matrix` of `rows`, which have the pattern and layout of the first."""

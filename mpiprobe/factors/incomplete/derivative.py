@@ -33,7 +33,7 @@ class Derivative:
     """
 
     def __init__(self, factor: IncompleteFactor) -> None:
-        self._factor, self._dtype = factor, factor.elimination.dtype
+        self.factor, self._dtype = factor, factor.elimination.dtype
         self._tasks = list(factor.elimination.tasks)
         self._seeds = [zero_block(t.piece.stored, PANEL_WIDTH * BATCHES, self._dtype) for t in self._tasks]
         self._entries = zero_block(len(factor.order.matrix.data), BATCHES, self._dtype)
@@ -43,10 +43,10 @@ class Derivative:
 
         Without `direct`, the term uᵀ dA w is left to the caller.
         """
-        indptr, indices, _ = self._factor.order.matrix
+        indptr, indices, _ = self.factor.order.matrix
         if direct:
             lefts, rights = ([self._converted(x.solved) for x in side] for side in zip(*pairs, strict=True))
-            outer(indptr, indices, lefts, rights, weight, pooled, self._entries, self._factor.bits)
+            outer(indptr, indices, lefts, rights, weight, pooled, self._entries, self.factor.bits)
         terms = [(a.solved, v.product) for a, v in pairs]
         if all(a is v for a, v in pairs):
             weight *= 2
@@ -61,7 +61,7 @@ class Derivative:
     def _converted(self, block: Array) -> Array:
         if block.dtype == self._dtype:
             return block
-        copy = self._factor.block(block.shape[1], self._dtype)
+        copy = self.factor.block(block.shape[1], self._dtype)
         copy[:, : block.shape[1]] = block
         return copy
 
@@ -70,7 +70,7 @@ class Derivative:
 
         The rows are valid until `restart`.
         """
-        self._factor.elimination.reverse(self._seeds, self._entries)
+        self.factor.elimination.reverse(self._seeds, self._entries)
         return self._entries
 
     def restart(self) -> None:

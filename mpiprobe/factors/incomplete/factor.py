@@ -49,7 +49,8 @@ class Settings:
     """All that decides a factor, apart from the matrix.
 
     Entries of about `tolerance` and more are stored. `rescue_level` is the first of the RESCUES to try. None
-    of the `parts` may take more than `most_bytes`, or more than `most_updates` of a row by a panel.
+    of the `parts` may take more than `most_bytes`, or more than `most_updates` of a row by a panel. An entry
+    counts as at least the share `leeway` of the terms that cancel in it.
     """
 
     tolerance: float
@@ -57,11 +58,12 @@ class Settings:
     rescue_level: int = 0
     most_bytes: float = math.inf
     most_updates: float = math.inf
+    leeway: float = 0.0
 
     def rule(self, level: int, single: bool) -> dict[str, float]:
         rule = {name: self.tolerance * RESCUES[level][name] for name in ("major", "stored", "minor")}
         least_pivot = SINGLE_ROUNDING / self.tolerance if single else DOUBLE_ROUNDING
-        return rule | {"safety": RESCUES[level]["safety"], "least_pivot": least_pivot}
+        return rule | {"safety": RESCUES[level]["safety"], "leeway": self.leeway, "least_pivot": least_pivot}
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class IncompleteFactor:
         self.elimination = self._eliminated(retain, report)
         pieces = [task.piece for task in self.elimination.tasks]
         self.entries = PANEL_WIDTH * int(all_sum(self.comm, sum(piece.stored for piece in pieces)))
-        self.updates = float(all_sum(self.comm, sum(piece.updates for piece in pieces)))
+        self.updates = float(all_sum(self.comm, math.fsum(piece.updates for piece in pieces)))
         own_bytes = sum(piece.peak_bytes for piece in pieces)
         self.bytes = all_max(self.comm, own_bytes / max(np.diff(order.dealt)[self.comm.rank], 1))
         if own_bytes > memory.NEGLIGIBLE and not retain:
@@ -212,10 +214,14 @@ class IncompleteFactor:
             if turn.halo is not None:
                 add_rows(x, turn.halo.served, turn.halo.scatter(x[turn.ghosts]))
 
-    def multiply(self, u: Array, v: Array | None) -> Array:
-        """v ← Au, unless v is None. Returns this rank's part of uᵀAu for each lane."""
+    def share(self, u: Array) -> None:
+        """Fetch the other ranks' rows of u that this rank's rows of A have entries in."""
         if self.comm.size > 1:
             self.order.neighbors.gather(u, out=u[self.order.count : self.order.columns])
+
+    def multiply(self, u: Array, v: Array | None) -> Array:
+        """v ← Au, unless v is None. Returns this rank's part of uᵀAu for each lane."""
+        self.share(u)
         return multiply(*self.order.matrix, u, v, self.bits)
 
     def slotted(self, x: Array, dtype: Any = np.float64) -> Array:
@@ -228,6 +234,14 @@ class IncompleteFactor:
     def unslotted(self, block: Array, width: int) -> Array:
         """Return the rows `ids` of the first lanes of `block`. Not collective."""
         return np.concatenate([block[:0, :width], *(block[slots, :width] for slots, _ in self.order.slices)])
+
+    def brought(self, x: Array, dtype: Any = np.float64) -> Array:
+        """Return the block whose first lanes are `x`, which has the matrix's own layout."""
+        return self.slotted(self.order.origin.gather(x.astype(dtype, copy=False)), dtype)
+
+    def returned(self, block: Array, width: int) -> Array:
+        """Return the first lanes of `block` in the matrix's own layout."""
+        return self.order.at_origin(self.unslotted(block, width))
 
     def apply(self, x: Array) -> Array:
         """Return Gx, where x has the rows `ids` and a column for each vector."""
