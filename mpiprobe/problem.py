@@ -18,6 +18,7 @@ from mpiprobe.operators.deflate import Eigenpairs
 from mpiprobe.operators.nullspace import NullSpace
 from mpiprobe.operators.stored import Matrix
 from mpiprobe.parallel.collective import all_max, all_min, all_sum
+from mpiprobe.planning.incomplete_costs import Demand, Forecast
 from mpiprobe.planning.plan import Applied
 
 SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of a long sum, and twice that in its square
@@ -46,6 +47,7 @@ class Problem:
     `recipe` lists the transforms that led here, and `preconditioner` is the result's name for them.
     With a `stretch`, B is G·A·Gᵀ, and GᵀB⁻¹G stands for f(B). A `sampler` gives samples of its diagonal.
     With a `nullspace`, S·f(B)·S stands between two projections on its complement.
+    If a factor is `awaited`, with that demand and guess, set-up has left the rest to planning/factored.py.
     """
 
     operator: Engine
@@ -61,6 +63,7 @@ class Problem:
     sampler: Sampler | None = None
     growth: float = 1.0  # how many times a stored B magnifies the rounding of the entries it was made from
     nullspace: NullSpace | None = None
+    awaited: tuple[Demand, Forecast] | None = None
     fsai_nonzeros: int = 0
 
     @property

@@ -4,6 +4,7 @@
 """
 
 import math
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from mpiprobe.accuracy import entries
 from mpiprobe.accuracy.errorbar import HARMLESS_PAIR, SAFE_REPLICATES, ErrorKind
 from mpiprobe.aliases import Array
 from mpiprobe.coloring.result import Coloring, from_labels
+from mpiprobe.errors import DoesNotFit, OutsideDomain
 from mpiprobe.estimators import columns, start
 from mpiprobe.estimators.pairs import PairGuard
 from mpiprobe.estimators.reductions import Reduction
@@ -19,14 +21,24 @@ from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES
 from mpiprobe.krylov.features import features
 from mpiprobe.krylov.stopping import Steps
 from mpiprobe.parallel.collective import all_sum
-from mpiprobe.planning import verdict
+from mpiprobe.planning import factored, factoring, verdict
 from mpiprobe.planning.balance import likely_engine
 from mpiprobe.planning.colorings import Colorings
-from mpiprobe.planning.costs import BEYOND_PILOT, PILOT_STEPS, PILOT_VECTORS, TYPICAL_STEPS, Costs
+from mpiprobe.planning.costs import (
+    BEYOND_PILOT,
+    PILOT_STEPS,
+    PILOT_VECTORS,
+    TRIVIAL_WORK,
+    TYPICAL_STEPS,
+    Costs,
+)
+from mpiprobe.planning.factored import Factored
+from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.moves import TRIAL_SHARE, TRUNCATION_SHARE, WORTHWHILE_GAIN, ErrorState, Move, Planner
 from mpiprobe.planning.passes import Passes, PassPlan
-from mpiprobe.planning.runs import Run
-from mpiprobe.planning.setup import costs_for, set_up
+from mpiprobe.planning.runs import Run, unless_dearer
+from mpiprobe.planning.sampling import sampling_work
+from mpiprobe.planning.setup import costs_for, excusing_rounding, set_up
 from mpiprobe.planning.shortcuts import SINGLE_SHARE, Shortcuts
 from mpiprobe.problem import Problem
 from mpiprobe.results import Solution
@@ -38,6 +50,7 @@ MANY_COLORS = 50  # from this number on, three replicates give the variance well
 CHEAP_REPLICATES = 8  # if they cost next to nothing, a pass has at least these, for a narrower bar
 DOMINANT_ENTRY_FRACTION = 0.3  # of one replicate's deviation: a row with such an entry may carry the variance
 MOST_WIDENING = 3  # of the error by a pair; beyond this, a tight bar is worth doubling the work
+SAMPLING_CALL = 2  # the forecast of plain samples is that of a Matérn field, and other fields need more
 
 
 class Controller:
@@ -378,9 +391,70 @@ def pilot_work(reduction: Reduction, problem: Problem) -> float:
     return PILOT_VECTORS * Costs(engine, reduction.products).vector(TYPICAL_STEPS)
 
 
+def _with_factor(reduction: Reduction, posed: Problem, way: Factored) -> Run[Solution]:
+    """Return the result of the `way` with a factor. What that cannot do is left to the probing loop."""
+    is_determinant = reduction.functions[0].kind == "log"
+    # Where the backward pass leaves much variance, as on space-time fields, plain samples are cheaper.
+    limit = (
+        math.inf
+        if is_determinant
+        else way.work() + SAMPLING_CALL * sampling_work(way.demand.error, way.guess)
+    )
+    try:
+        with excusing_rounding(posed.operator.entries, reduction.functions[0]):
+            if (found := (yield from unless_dearer(way.solved(), limit))) is not None:
+                return found
+    except DoesNotFit:
+        pass
+    except OutsideDomain:
+        if is_determinant:
+            raise
+    del way
+    return (yield from Controller(reduction, (yield from set_up(reduction, posed))).converge())
+
+
+def _in_place_of(controller: Controller) -> Factored | None:
+    """Return the way with a factor, for a well-conditioned problem whose first pass has run."""
+    reduction, problem, passes = controller.reduction, controller.problem, controller.passes
+    context, spectrum = reduction.context, problem.spectrum
+    if (
+        passes.best is None
+        or spectrum is None
+        or not spectrum.inner_low > 0
+        or not context.stop.has_time_to_factor()
+    ):
+        return None
+    errors = passes.tolerance / (passes.best[0].value if reduction.is_entrywise else 1)
+    guess = Forecast.conditioned(
+        problem.n, problem.matrix.nonzeros, spectrum.high / max(spectrum.low, spectrum.inner_low / 2)
+    )
+    allowed = factoring.demand_for(context, problem, float(np.min(errors)))
+    return Factored(reduction, problem, *context.comm.bcast((allowed, guess)))
+
+
 def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
-    """Set the problem up, unless it comes with its spectrum, and probe it until the accuracy is met."""
+    """Set the problem up, unless it comes with its spectrum, and probe it until the accuracy is met.
+
+    A factor takes over as soon as it is forecast to be faster.
+    """
     yield BEYOND_PILOT * pilot_work(reduction, problem)
+    posed, is_apart = problem, problem.spectrum is None and factored.applies(reduction, problem)
     if problem.spectrum is None:
-        problem = yield from set_up(reduction, problem)
-    return (yield from Controller(reduction, problem).converge())
+        problem = yield from set_up(reduction, problem, is_apart=is_apart)
+    if problem.awaited:
+        return (yield from _with_factor(reduction, posed, Factored(reduction, problem, *problem.awaited)))
+    controller, way = Controller(reduction, problem), None
+    may_switch = (
+        is_apart and reduction.context.options.preconditioner == "auto" and factoring.applies(problem)
+    )
+    with closing(controller.converge()) as run:
+        while True:
+            try:
+                work = reduction.comm.bcast(next(run))
+            except StopIteration as end:
+                return end.value
+            if may_switch and (way := _in_place_of(controller)) and work > max(way.work(), TRIVIAL_WORK):
+                break
+            yield work
+    del controller, run
+    return (yield from _with_factor(reduction, posed, way))

@@ -13,6 +13,7 @@ TRIVIAL_WORK = 0.2 * WORK_PER_SECOND  # too little for a user to notice
 UNNOTICED_WORK = TRIVIAL_WORK / 2  # of one core; for so little, an exact result is the better one
 LEAST_BUDGET = 150 * WORK_PER_SECOND  # without a time limit, even a small matrix gets this
 BUDGET_STEPS = 1e6  # and a large one gets the work of this many products
+FALLBACK_BUDGET_SHARE = 0.1  # of the default budget, for a tolerance that the whole of it would not reach
 PILOT_VECTORS = 16  # enough for a variance, and one block
 BEYOND_PILOT = 2  # the work of an easy run over that of its pilot
 PILOT_STEPS = 100  # a matrix that needs more counts as ill conditioned

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from mpiprobe.aliases import Csr
 from mpiprobe.factors.cholesky import FILL_WORK, Cholesky, on_joint_pattern
-from mpiprobe.graph import Graph
+from mpiprobe.parallel.rows import Rows
 
 # The sampled ball holds at most 1/PART of the rows, and the inner ball 1/INNER_PART of the ball.
 PART, INNER_PART = 27, 8
@@ -15,7 +15,7 @@ MESH_GROWTH = 1.6  # from one level to the next; faster growth leads to hubs, wh
 MOST_POWERS = 4 / 3, 2  # of the rows, for fill and flops in 3-D; a higher one on a small ball does not last
 
 
-def ball(graph: Graph) -> Csr | None:
+def ball(graph: Rows) -> Csr | None:
     """Collective. Give rank 0 the graph near one row, nearest rows first, if it grows as a mesh does."""
     comm, most = graph.comm, graph.n // PART
     levels, parts = [np.full(int(comm.rank == 0), graph.n // 2)], []

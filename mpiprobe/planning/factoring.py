@@ -11,8 +11,7 @@ from mpiprobe.accuracy.spectrum import Spectrum, random_run
 from mpiprobe.errors import DoesNotFit
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.estimators.start import pilot_groups
-from mpiprobe.factors.incomplete.elimination import TooLarge
-from mpiprobe.factors.incomplete.factor import RESCUES, IncompleteFactor, Settings
+from mpiprobe.factors.incomplete.factor import IncompleteFactor, Settings
 from mpiprobe.functions import LOG, Function
 from mpiprobe.krylov.engine import Job
 from mpiprobe.krylov.preconditioned import WIDTHS, PlannedEngine, PreconditionedEngine
@@ -21,11 +20,11 @@ from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_min
 from mpiprobe.planning import ends
 from mpiprobe.planning import preconditioning as cholesky
-from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, WORK_PER_SECOND, Costs
+from mpiprobe.planning.costs import PILOT_VECTORS, WORK_PER_SECOND, Costs
+from mpiprobe.planning.factored import Factored
+from mpiprobe.planning.incomplete import NO_ROOM, TINY_EIGENVALUE, Unresolved, most_parts, searched
 from mpiprobe.planning.incomplete_costs import (
-    FILL_BYTES,
     FINEST,
-    UPDATE_WORK,
     Demand,
     Forecast,
     vectors_needed,
@@ -44,20 +43,11 @@ STEPS_AHEAD = 3  # a run that has not converged is forecast to take at most this
 PROVING_STEPS = 5  # times the root of the condition number, to prove that a matrix is definite
 PROVING_VECTORS = 12  # a step of that narrow run costs as much as this many in a wide block
 COLORING_POWER = 0.6  # colorings do the work of v random vectors with about 2·v^0.6
-PART_ENTRIES = 200_000  # of A; a smaller part gains less time than its messages cost
-SLACK = 4  # a factor may take this many times its forecast before it is given up
-TRIVIAL_UPDATES = TRIVIAL_WORK / UPDATE_WORK
-LATE_GROWTH = 2  # the last rows tend to be the dearest, so the course of one given up is an underestimate
-REFACTORING_GAIN = 1.5  # a smaller gain is within the forecast's error
-MOST_FACTORS = 8
 RESUMING_MARGIN = 1.2  # another processor rounds differently, and may keep other entries
-UNSTABLE = 2.0  # a row's variance; a factor whose solves do not blow up stays far below this
-TINY_EIGENVALUE = 1e-3  # of B; with a larger one, a finer factor would not lower the rounding by much
 FINER_DEMANDS = (1e-2, 1e-4)  # of the error, for which to factor then
 RESOLVING_TOLERANCES = (1e-6, FINEST)  # the first is fine enough to be factored in double precision
 RESOLVED = 100  # rounding units of B; Ritz values were seen to stray by a quarter of this
 LEFT_OUT = "an incomplete factor would have helped, but did not fit in the memory or the time"
-NO_ROOM = "an incomplete factor does not fit in the memory or the time; use more nodes, or larger groups"
 
 
 def applies(problem: Problem) -> bool:
@@ -69,7 +59,7 @@ def applies(problem: Problem) -> bool:
 
 def _parts(context: Context, problem: Problem) -> int:
     """Return one for each rank of a group. The groups are as large as the matrix can keep busy."""
-    ranks, most = context.comm.size, max(problem.matrix.nonzeros // PART_ENTRIES, 1)
+    ranks, most = context.comm.size, most_parts(problem.n, problem.matrix.nonzeros)
     size = context.options.group_size or max(k for k in range(1, min(ranks, most) + 1) if ranks % k == 0)
     return min(size, problem.n)
 
@@ -108,8 +98,10 @@ class Purpose(ABC):
 
     f: Function
 
-    def __init__(self, reduction: Reduction, problem: Problem) -> None:
+    def __init__(self, reduction: Reduction, problem: Problem, is_apart: bool) -> None:
+        """With `is_apart`, the factor would be left to factored.py."""
         self.reduction, self.context, self.problem = reduction, reduction.context, problem
+        self.is_apart = is_apart
 
     @abstractmethod
     def weigh(self, run: Tridiagonal, condition: float) -> Trial:
@@ -130,8 +122,8 @@ class Determinant(Purpose):
     f = LOG
     _trial: Trial
 
-    def __init__(self, reduction: Reduction, problem: Problem) -> None:
-        super().__init__(reduction, problem)
+    def __init__(self, reduction: Reduction, problem: Problem, is_apart: bool) -> None:
+        super().__init__(reduction, problem, is_apart)
         self._shares = iter(FINER_DEMANDS)
 
     def weigh(self, run: Tridiagonal, condition: float) -> Trial:
@@ -141,7 +133,7 @@ class Determinant(Purpose):
         earlier = context.comm.bcast(moments(run.head(math.ceil(2 * steps / 3)), LOG)[0])
         variance = 2 * n * spread
         demand = demand_for(context, problem, float(context.accuracy.tolerance(problem.offset + n * mean)))
-        guess = Forecast.guess(n, problem.matrix.nonzeros, variance)
+        guess = Forecast.guess(n, problem.matrix.nonzeros, variance, condition)
         vectors = min(PILOT_VECTORS + 2 * vectors_needed(variance, demand.error) ** COLORING_POWER, n)
         excess = n * abs(mean - earlier) / max(TRUNCATION_SHARE * demand.error, np.finfo(float).tiny)
         unproved = problem.spectrum is None or problem.spectrum.is_open([LOG])
@@ -149,7 +141,10 @@ class Determinant(Purpose):
         likely_steps = steps * np.clip(math.sqrt(excess), 1, STEPS_AHEAD)
         plain = vectors * Costs(problem.operator, False).vector(likely_steps)
         plain += PROVING_VECTORS * proof * problem.operator.step_work()
-        pays = bool(plain > demand.work(demand.cheapest(guess)))
+        if self.is_apart:
+            pays = bool(plain > Factored(self.reduction, problem, demand, guess).work())
+        else:
+            pays = bool(plain > demand.work(demand.cheapest(guess)))
         self._trial = Trial(demand, guess, pays, settled=excess <= 1 and 2 * steps >= proof)
         return self._trial
 
@@ -163,7 +158,7 @@ class Determinant(Purpose):
         return replace(demand, error=share * demand.error), self._trial.guess
 
 
-def _tried(purpose: Purpose) -> Trial:
+def _tried(purpose: Purpose, asked: bool) -> Trial:
     """Run Lanczos without a factor, until it has settled or its steps make that the dearer way.
 
     It refuses a matrix that the run shows not to be positive definite.
@@ -177,7 +172,9 @@ def _tried(purpose: Purpose) -> Trial:
         least, most = float(run.nodes.min()), float(run.nodes.max())
         Spectrum(-math.inf, most, least, most).require_defined(LOG)
         trial, is_easy = purpose.weigh(run, most / least), most <= WELL_CONDITIONED * least
-        if context.comm.bcast(trial.pays or trial.settled or is_easy or run.exact.all()):
+        if context.comm.bcast(
+            (asked and purpose.is_apart) or trial.pays or trial.settled or is_easy or run.exact.all()
+        ):
             break
     context.engines.count_matvecs()
     return replace(trial, pays=trial.pays and not is_easy)
@@ -204,46 +201,18 @@ def factored(
     yield demand.work(demand.cheapest(known))
     context.engines.release()
     problem, parts = Normalize().apply(context, problem, f), _parts(context, problem)
-    if _bytes_left(context, problem, parts) * parts < demand.cheapest(known).bytes:
+    if _bytes_left(context, problem, parts) * parts < demand.bytes(demand.cheapest(known)):
         parts = min(context.options.group_size or context.comm.size, problem.n)
-    left, share = _bytes_left(context, problem, parts), 1 / parts
-    demand = replace(demand, groups=context.comm.size / parts, most_bytes=left / share)
-    plan, rescue_level = demand.cheapest(known), 0
-    best: Problem | None = None
-    least_work = math.inf  # of probing with the best
-    for _ in range(MOST_FACTORS if left > 0 else 0):
-        made = None
-        attempt, best = problem, best and cholesky.without_factor(context, best)
-        updates = min(SLACK * plan.updates, demand.most_work / demand.groups / UPDATE_WORK)
-        limits = min(left, SLACK * plan.bytes * share + memory.NEGLIGIBLE), updates * share + TRIVIAL_UPDATES
-        try:
-            attempt = Cholesky(plan.tolerance, parts, rescue_level, *limits).apply(context, problem, f)
-        except TooLarge as large:
-            size, updates = (LATE_GROWTH * part / share for part in large.args)
-            known = replace(plan, entries=size / FILL_BYTES, updates=updates)
-            plan, tried = demand.cheapest(known), plan.tolerance
-            hopeless = plan.bytes > demand.most_bytes or plan.setup_work > demand.most_work
-            if demand.work(plan) > least_work or (tried == demand.coarsest and hopeless):
-                break
-            continue
-        if not isinstance(attempt.operator, PreconditionedEngine):
-            break
-        made, variance = attempt.factor, attempt.operator.measures.variance
-        if not variance < UNSTABLE * problem.n and made.rescue_level + 1 < len(RESCUES):
-            rescue_level = made.rescue_level + 1
-            continue
-        known = replace(plan, entries=made.entries, updates=made.updates, variance=variance)
-        if best is None or demand.probing_work(known) < least_work:
-            best, least_work = _with_true_size(attempt, made), demand.probing_work(known)
-        # A finer factor is less likely to need a rescue, and gains much from doing without.
-        plan, rescue_level = demand.cheapest(known), 0
-        if REFACTORING_GAIN * demand.work(plan) > least_work or not context.stop.has_time_to_factor():
-            break
-        yield demand.work(plan)
-    if best is None:
-        raise DoesNotFit(NO_ROOM)
-    del attempt, made
-    return cholesky.remade(context, best)
+    room = _bytes_left(context, problem, parts) * parts
+
+    def make(settings: Settings) -> tuple[Problem, IncompleteFactor]:
+        made = Cholesky(*astuple(settings)).apply(context, problem, f)
+        if not isinstance(made.operator, PreconditionedEngine):
+            raise DoesNotFit(NO_ROOM)
+        return _with_true_size(made, made.factor), made.factor
+
+    demand = replace(demand, groups=context.comm.size / parts, most_bytes=room)
+    return (yield from searched(make, parts, demand, known, context.stop.has_time_to_factor))
 
 
 def resolved(
@@ -268,7 +237,7 @@ def resolved(
             found = yield from cholesky.checked(
                 context, (yield from factored(context, problem, f, demand, guess)), asked, most_steps
             )
-        except cholesky.Unresolved as caught:
+        except Unresolved as caught:
             failure, is_resolved = caught.with_traceback(None), False
         except DoesNotFit:
             if found is None:
@@ -299,7 +268,9 @@ def with_factor(purpose: Purpose, asked: bool, most_steps: int) -> Run[Problem]:
     is_easy = problem.spectrum.high <= WELL_CONDITIONED * problem.spectrum.low
     if not asked and (is_easy or not context.stop.has_time_to_factor()):
         return problem
-    trial = _tried(purpose)
+    trial = _tried(purpose, asked)
+    if purpose.is_apart and (asked or trial.pays):
+        return replace(problem, awaited=(trial.demand, trial.guess))
     if not (asked or trial.pays):
         if purpose.f is not LOG:
             return problem
@@ -310,6 +281,8 @@ def with_factor(purpose: Purpose, asked: bool, most_steps: int) -> Run[Problem]:
         )
         if problem.spectrum is None or not problem.spectrum.is_open([LOG]) or affordable > most_steps:
             return problem
+        if purpose.is_apart:
+            return replace(problem, awaited=(trial.demand, trial.guess))
     try:
         found = yield from resolved(
             context, problem, purpose.f, LOG, trial.demand, trial.guess, most_steps, purpose.finer

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import numpy as np
@@ -23,10 +23,13 @@ from mpiprobe.krylov.groups import layout
 from mpiprobe.options import FixedDistance
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max, all_sum
+from mpiprobe.planning import factored
 from mpiprobe.planning.adaptive import Controller
 from mpiprobe.planning.choice import CLOSE_CALL, direct_methods
 from mpiprobe.planning.costs import PILOT_STEPS, UNNOTICED_WORK, WORK_PER_SECOND
+from mpiprobe.planning.factored import Factored
 from mpiprobe.planning.fixed_distance import apriori_bound
+from mpiprobe.planning.incomplete import most_parts
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
 from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import set_up
@@ -223,6 +226,26 @@ def _rows(
         )
 
 
+def _factored_row(way: Factored, ranks: int) -> PlanRow:
+    """Make the factor, and return the row of the vectors that would follow on `ranks` ranks."""
+    outline, matrix = way.outline(), way.problem.matrix
+    size = max(min(ranks, most_parts(matrix.n, matrix.nonzeros)), min(outline.parts, ranks))
+    return PlanRow(
+        distance=0,
+        coloring="none",
+        colors=1,
+        replicates=outline.vectors,
+        steps=outline.steps,
+        matvecs=outline.matvecs,
+        bound=None,
+        bound_kind=None,
+        expected_error=outline.error,
+        group_size=size,
+        memory_bytes=int(INTERPRETER_BYTES + (outline.bytes + INPUT_ENTRY_BYTES * matrix.nonzeros) / size),
+        seconds=outline.work / WORK_PER_SECOND / size,
+    )
+
+
 def plan(
     context: Context, posed: Problem, f: Function, target: Target, ranks: int, group_size: int | None
 ) -> Plan:
@@ -239,10 +262,15 @@ def plan(
     else:
         reduction.adopt(posed)
         began = time.perf_counter()
-        problem = finished(set_up(reduction, posed, most_steps=2 * PILOT_STEPS))
+        problem = finished(set_up(reduction, posed, 2 * PILOT_STEPS, factored.applies(reduction, posed)))
+        if problem.awaited:
+            rows = [_factored_row(Factored(reduction, problem, *problem.awaited), ranks)]
+            problem, tolerance = replace(problem, preconditioner="cholesky"), math.inf
         setting_up = time.perf_counter() - began
-        passes, tolerance = _to_accuracy(reduction, problem, known)
-    rows = list(_rows(reduction, problem, passes, known.kind, ranks, group_size))
+        if not problem.awaited:
+            passes, tolerance = _to_accuracy(reduction, problem, known)
+    if not problem.awaited:
+        rows = list(_rows(reduction, problem, passes, known.kind, ranks, group_size))
     enough = [row for row in rows if row["expected_error"] is not None and row["expected_error"] <= tolerance]
     best = min(enough, key=lambda row: row["matvecs"], default=None)
     direct, method, preconditioner = None, None, problem.preconditioner

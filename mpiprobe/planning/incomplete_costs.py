@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpiprobe.factors.incomplete.factor import IncompleteFactor
 from mpiprobe.planning.costs import PILOT_VECTORS
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
 
@@ -21,6 +22,7 @@ TYPICAL_TOLERANCE = 1e-3  # at which the following hold
 FILL, FILL_AN_ENTRY = 50, 3  # a row's entries in the factor, from those in A
 UPDATES_A_SQUARE = 0.055  # a row's updates, over the square of its entries
 VARIANCE_LEFT, VARIANCE_LEFT_POWER = 4e-4, 1.3  # a row's variance, from that without a factor
+ILL_CONDITIONED = 100  # below this condition number, a factor leaves far less variance
 TYPICAL_PLAIN_VARIANCE = 2.0  # a row's, without a factor
 FEWEST_STEPS, STEPS_A_ROOT = 2.0, 80.0  # a vector takes the first, plus the second times √(a row's variance)
 DENSE_UPDATES = 6 * 64  # a dense factor takes n³/6 products, and an update has 64
@@ -30,12 +32,24 @@ LOGARITHM_GAIN = 1.5  # log B varies more than B does, since its least eigenvalu
 
 UPDATE_WORK, LAYOUT_ROW_WORK, LAYOUT_ENTRY_WORK, SETUP_WORK = 5.0, 1500.0, 50.0, 5e6
 STEP_ROW_WORK, STEP_ENTRY_WORK, STEP_FILL_WORK, STEP_CALL_WORK = 10.0, 0.2, 0.2, 6e3  # for each vector
-FILL_BYTES = 10.0  # an entry in single precision, its share of the patterns, and of the panels in use
+SINGLE_WORK = 0.3  # of a step in double precision and a narrow block
+LINEAR_STEPS, DEEP_STEPS = 0.6, 4  # the cost of a vector for the linear term, and typically for both terms
+EXACT_STEPS = 10  # the cost of a row's own vector, with which there is no sampling error
+REMAINDER_SHARE = 0.08  # of the variance, after the linear term and the lowest modes are taken out
+FIXED_STEPS = 200  # of one vector: the first block, and half of a search for modes
+REPLAY_WORK, REVERSE_WORK = 3.0, 14.0  # for each update
+TYPICAL_SPREAD = (
+    20.0  # see VarianceDemand; diffusion has 6, a Matérn field 50, and a space-time field thousands
+)
+DEEP_SHARE, BIAS_SHARE = 0.1, 0.1  # of the vectors for variances, and of their error
+DERIVATIVE_FACTOR = 4  # a vector's work with its derivative, over that without
+FILL_BYTES = 6.0  # an entry in single precision, and its share of the panels in use
+RETAINED_BYTES, DERIVATIVE_BYTES = 18.0, 25.0  # an entry with the rows that only updated; and its seeds
 
 
-def vectors_needed(variance: float, error: float) -> float:
+def vectors_needed(variance: float, error: float, truncation_share: float = TRUNCATION_SHARE) -> float:
     """Return how many vectors of random signs, each with this `variance`, reach the `error`."""
-    return variance * min(BAR / (1 - TRUNCATION_SHARE) / max(error, 1e-100), 1e100) ** 2
+    return variance * min(BAR / (1 - truncation_share) / max(error, 1e-100), 1e100) ** 2
 
 
 def step_work(n: int, nonzeros: int, entries: float) -> float:
@@ -55,12 +69,30 @@ class Forecast:
     variance: float
 
     @classmethod
-    def guess(cls, n: int, nonzeros: int, plain_variance: float) -> "Forecast":
+    def guess(cls, n: int, nonzeros: int, plain_variance: float, condition: float = math.inf) -> "Forecast":
         """Forecast from the variance of zᵀ log(A) z for random signs z, where A has a unit diagonal."""
         fill = min(FILL + FILL_AN_ENTRY * nonzeros / n, n)
         variance = n * VARIANCE_LEFT * (plain_variance / n) ** VARIANCE_LEFT_POWER
+        variance *= min(condition / ILL_CONDITIONED, 1.0) ** 2
         updates = n * UPDATES_A_SQUARE * fill**2
         return cls(n, nonzeros, TYPICAL_TOLERANCE, n * fill, updates, variance)
+
+    @classmethod
+    def of(cls, factor: IncompleteFactor) -> "Forecast":
+        """Return the size of a factor that has been made, without its variance."""
+        return cls(
+            factor.n, factor.order.nonzeros, factor.settings.tolerance, factor.entries, factor.updates, 0.0
+        )
+
+    @classmethod
+    def measured(cls, factor: IncompleteFactor) -> "Forecast":
+        """Collective. Return what a factor that has been made is like."""
+        return replace(cls.of(factor), variance=factor.comm.bcast(factor.measures.variance))
+
+    @classmethod
+    def conditioned(cls, n: int, nonzeros: int, condition: float) -> "Forecast":
+        """Forecast from the `condition` number alone, for a matrix that colorings serve well."""
+        return cls.guess(n, nonzeros, n * math.log(condition) ** 2 / 8, condition)
 
     @classmethod
     def typical(cls, n: int, nonzeros: int) -> "Forecast":
@@ -82,9 +114,10 @@ class Forecast:
         share = self.variance / self.n
         return FEWEST_STEPS + STEPS_A_ROOT * math.sqrt(share) if share < USELESS else USELESS_STEPS * share
 
-    @property
-    def bytes(self) -> float:
-        return FILL_BYTES * self.entries
+    def step_work(self, single: bool = True) -> float:
+        return (
+            step_work(self.n, self.nonzeros, self.entries) * (SINGLE_WORK if single else 1) + STEP_CALL_WORK
+        )
 
     @property
     def setup_work(self) -> float:
@@ -111,6 +144,10 @@ class Demand:
     most_work: float = math.inf
     coarsest: float = COARSEST
 
+    def bytes(self, forecast: Forecast) -> float:
+        """Return the most that the elimination holds."""
+        return FILL_BYTES * forecast.entries
+
     def probing_work(self, forecast: Forecast) -> float:
         return forecast.probing_work(
             self.vectors + vectors_needed(LOGARITHM_GAIN * forecast.variance, self.error)
@@ -125,6 +162,61 @@ class Demand:
         fitting = [
             factor
             for factor in finer
-            if factor.bytes <= self.most_bytes and self.groups * factor.setup_work <= self.most_work
+            if self.bytes(factor) <= self.most_bytes and self.groups * factor.setup_work <= self.most_work
         ]
         return min([coarsest, *fitting], key=self.work)
+
+
+@dataclass(frozen=True)
+class SplitDemand(Demand):
+    """For one log-determinant whose linear term is sampled apart."""
+
+    def steps(self, forecast: Forecast) -> float:
+        """Return the steps of all vectors."""
+        roots = math.sqrt(LINEAR_STEPS) + math.sqrt(REMAINDER_SHARE * DEEP_STEPS)
+        fixed = FIXED_STEPS if forecast.variance < USELESS * forecast.n else USELESS_STEPS * FIXED_STEPS
+        return fixed + min(roots**2 * vectors_needed(forecast.variance, self.error), EXACT_STEPS * forecast.n)
+
+    def probing_work(self, forecast: Forecast) -> float:
+        return self.steps(forecast) * forecast.step_work()
+
+
+@dataclass(frozen=True)
+class FitDemand(SplitDemand):
+    """For this many `evaluations` of a log-determinant with its gradient."""
+
+    coarsest: float = 3e-3  # a coarser pattern is apt to break down when the parameters move
+    evaluations: int = 1
+
+    def bytes(self, forecast: Forecast) -> float:
+        return (RETAINED_BYTES + DERIVATIVE_BYTES) * forecast.entries
+
+    def probing_work(self, forecast: Forecast) -> float:
+        steps = FIXED_STEPS + DERIVATIVE_FACTOR * (self.steps(forecast) - FIXED_STEPS / 2)
+        return self.evaluations * (
+            (REPLAY_WORK + REVERSE_WORK) * forecast.updates + steps * forecast.step_work()
+        )
+
+
+@dataclass(frozen=True)
+class VarianceDemand(FitDemand):
+    """For variances of this relative `error`.
+
+    One vector gives each a relative variance of `spread` times a row's.
+    """
+
+    spread: float = TYPICAL_SPREAD
+
+    def count(self, forecast: Forecast) -> float:
+        """Return the vectors needed."""
+        return vectors_needed(self.spread * forecast.variance / forecast.n, self.error, BIAS_SHARE)
+
+    def vector_work(self, forecast: Forecast) -> float:
+        return DERIVATIVE_FACTOR * (LINEAR_STEPS + DEEP_STEPS * DEEP_SHARE) * forecast.step_work()
+
+    def steps(self, forecast: Forecast) -> float:
+        fixed = 2 * FIXED_STEPS if forecast.variance < USELESS * forecast.n else USELESS_STEPS * FIXED_STEPS
+        return fixed + self.count(forecast) * (LINEAR_STEPS + DEEP_STEPS * DEEP_SHARE)
+
+    def probing_work(self, forecast: Forecast) -> float:
+        return super().probing_work(forecast) + REPLAY_WORK * forecast.updates

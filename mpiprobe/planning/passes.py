@@ -13,13 +13,12 @@ from mpiprobe.estimators import start
 from mpiprobe.estimators.loop import ProbingPass
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.krylov.stopping import Steps
-from mpiprobe.planning.costs import TYPICAL_STEPS, WORK_PER_SECOND
+from mpiprobe.planning.costs import FALLBACK_BUDGET_SHARE, TYPICAL_STEPS, WORK_PER_SECOND
 from mpiprobe.planning.moves import ErrorState, Observed, Planner
 from mpiprobe.problem import Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary
 from mpiprobe.runtime.schema import SamplingState
 
-FALLBACK_BUDGET_SHARE = 0.1  # of the default budget, for a tolerance that the whole of it would not reach
 PLANNED_TIME_SHARE = 0.85  # of the time left, since a pass that is cut off is worth nothing
 
 

@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from mpiprobe.accuracy.spectrum import LEAST_WEIGHT, SINGULAR, Spectrum
-from mpiprobe.errors import OutsideDomain
 from mpiprobe.estimators.start import pilot_groups, pilot_job
 from mpiprobe.factors.incomplete.factor import IncompleteFactor, Settings
 from mpiprobe.functions import EPSILON, Function
 from mpiprobe.krylov.preconditioned import PlannedEngine, PreconditionedEngine, least_rayleigh_quotient
 from mpiprobe.parallel.collective import all_max, all_norm
 from mpiprobe.planning import ends
+from mpiprobe.planning.incomplete import Unresolved
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.transforms import SUM_ROUNDING, Transform
 from mpiprobe.problem import Problem, Stretch
@@ -25,10 +25,6 @@ from mpiprobe.runtime.context import Context
 
 FEWEST_SOLVING_STEPS, MOST_SOLVING_STEPS = 25, 400  # of an inverse iteration; more would show a poor factor
 POWER_STEPS = 3  # they bound ‖G‖ within a factor of about five, which costs a solve less than one step
-
-
-class Unresolved(OutsideDomain):
-    """An eigenvalue of B is lost in its rounding, though none of A is. A better factor would lift it."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +103,7 @@ def checked(context: Context, problem: Problem, f: Function, most_steps: int) ->
         context.engines.count_matvecs()
         Spectrum(-math.inf, norm, float(np.fmin(least, 1.0)), norm).require_defined(f)
     if -EPSILON * reach <= spectrum.inner_low <= SINGULAR * spectrum.inner_high:
-        raise Unresolved(
-            "the matrix is too ill conditioned for this incomplete factor, whose rounding hides the sign of "
-            "an eigenvalue; a shift, a smaller group size or the method direct may help"
-        )
+        raise Unresolved
     spectrum.require_defined(f)
     # The vectors that Gᵀ lengthens most may be those that B shortens most.
     return replace(problem, growth=problem.growth * max(1 / spectrum.inner_low, 1.0))

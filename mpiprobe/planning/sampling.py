@@ -21,7 +21,8 @@ from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel.collective import all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
-from mpiprobe.planning.factoring import COLORING_POWER, REFACTORING_GAIN, Purpose, Trial, demand_for, moments
+from mpiprobe.planning.factoring import COLORING_POWER, Purpose, Trial, demand_for, moments
+from mpiprobe.planning.incomplete import REFACTORING_GAIN
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
 from mpiprobe.planning.moves import BAR
 from mpiprobe.planning.runs import finished
@@ -94,6 +95,15 @@ class _SamplingDemand(Demand):
         return max(self.samples(forecast), FEWEST_SAMPLES) * self.sample_work(forecast)
 
 
+def sampling_work(error: float, guess: Forecast) -> float:
+    """Return the work of a factor and of its samples, for entries of this relative `error`.
+
+    Not collective.
+    """
+    demand = _SamplingDemand(error)
+    return demand.work(demand.cheapest(guess))
+
+
 @dataclass(frozen=True)
 class _Task:
     """The `accuracy` is relative, and for one entry. So is `spread`, the variance that a vector leaves."""
@@ -143,8 +153,8 @@ class Inverse(Purpose):
     f = INV
     _task: _Task
 
-    def __init__(self, reduction: Reduction, problem: Problem) -> None:
-        super().__init__(reduction, problem)
+    def __init__(self, reduction: Reduction, problem: Problem, is_apart: bool) -> None:
+        super().__init__(reduction, problem, is_apart)
         self._allowed = demand_for(self.context, problem, math.inf)
         self._works: list[float] = []  # of sampling, with each factor so far
 
@@ -162,6 +172,8 @@ class Inverse(Purpose):
         samples = task.sampling(allowed)
         if task.prefers_samples(min(plain, solving) / vectors, work := samples.work(samples.cheapest(guess))):
             demand, pays = samples, pays or work < task.vectors(task.accuracy) * vector_work
+        if self.is_apart:
+            demand = replace(allowed, error=task.accuracy)
         return Trial(demand, guess, pays, settled=steps >= SETTLING_STEPS * math.sqrt(condition))
 
     def _measured(self, problem: Problem) -> tuple[_SamplingDemand, Forecast]:

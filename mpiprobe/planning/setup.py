@@ -21,6 +21,7 @@ from mpiprobe.planning import ends, factoring, grounding
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.balance import balanced
 from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
+from mpiprobe.planning.incomplete import Unresolved
 from mpiprobe.planning.plan import Applied
 from mpiprobe.planning.preconditioning import Cholesky
 from mpiprobe.planning.runs import Run
@@ -90,11 +91,11 @@ def require_applicable(asked: str, problem: Problem, f: Function, may_factor: bo
         raise InputError(f"the preconditioner {asked} needs {needs}; leave the option out")
 
 
-def _with_factor(reduction: Reduction, problem: Problem, most_steps: int) -> Run[Problem]:
+def _with_factor(reduction: Reduction, problem: Problem, most_steps: int, is_apart: bool) -> Run[Problem]:
     """Return the problem with an incomplete factor, if one is asked for or pays."""
     asked = reduction.context.options.preconditioner == "cholesky"
     is_determinant = reduction.functions[0].kind == "log"
-    purpose = (factoring.Determinant if is_determinant else Inverse)(reduction, problem)
+    purpose = (factoring.Determinant if is_determinant else Inverse)(reduction, problem, is_apart)
     try:
         return (yield from factoring.with_factor(purpose, asked, most_steps))
     except OutsideDomain as error:
@@ -107,7 +108,7 @@ def _with_factor(reduction: Reduction, problem: Problem, most_steps: int) -> Run
             raise
         if not asked:  # the inverse may still exist
             return problem
-        if isinstance(error, cholesky.Unresolved):
+        if isinstance(error, Unresolved):
             raise
         raise NotDefinite(
             "the preconditioner cholesky needs a positive definite matrix, and this one is indefinite or "
@@ -116,7 +117,7 @@ def _with_factor(reduction: Reduction, problem: Problem, most_steps: int) -> Run
 
 
 @contextmanager
-def _excusing_rounding(matrix: Matrix | None, f: Function) -> Iterator[None]:
+def excusing_rounding(matrix: Matrix | None, f: Function) -> Iterator[None]:
     """Rounding can make a matrix with a dominant diagonal look indefinite, above all after a factor."""
     try:
         yield
@@ -131,7 +132,9 @@ def _excusing_rounding(matrix: Matrix | None, f: Function) -> Iterator[None]:
         ) from None
 
 
-def _chosen(reduction: Reduction, problem: Problem, may_factor: bool, most_steps: int) -> Run[Problem]:
+def _chosen(
+    reduction: Reduction, problem: Problem, may_factor: bool, most_steps: int, is_apart: bool
+) -> Run[Problem]:
     """Apply the transforms that are asked for or that pay, and find the spectrum."""
     context, f, products = reduction.context, reduction.functions[0], reduction.products
     asked, entries = context.options.preconditioner, problem.operator.entries
@@ -142,11 +145,13 @@ def _chosen(reduction: Reduction, problem: Problem, may_factor: bool, most_steps
         problem = Scale().apply(context, problem, f)
     if asked != "none" and f.kind == "inverse" and problem.scaling is None:
         problem = Equilibrate().apply(context, problem, f)
-    with _excusing_rounding(entries, f):
+    with excusing_rounding(entries, f):
         if asked == "fsai":
             problem = Fsai().apply(context, problem, LOG)
         elif may_factor and asked in ("auto", "cholesky") and factoring.applies(problem):
-            problem = yield from _with_factor(reduction, problem, most_steps)
+            problem = yield from _with_factor(reduction, problem, most_steps, is_apart)
+            if problem.awaited:
+                return problem
         spectrum = problem.spectrum
         assert spectrum is not None
         if problem.preconditioner != Cholesky.label and not (
@@ -184,11 +189,13 @@ def costs_for(reduction: Reduction, problem: Problem) -> Costs:
     return Costs(problem.operator, reduction.products, reduction.probed_rows, solves, trivial)
 
 
-def set_up(reduction: Reduction, problem: Problem, most_steps: int = MOST_STEPS) -> Run[Problem]:
+def set_up(
+    reduction: Reduction, problem: Problem, most_steps: int = MOST_STEPS, is_apart: bool = False
+) -> Run[Problem]:
     """Return the problem to probe in place of this one, with its spectrum and perhaps a factor.
 
     Its `recipe` is the plan: that of the checkpoint or the options if they have one, and else a new one.
-    The search for the spectrum takes at most `most_steps` steps.
+    The search for the spectrum takes at most `most_steps` steps. With `is_apart`, a factor is only `awaited`.
     """
     context, f = reduction.context, reduction.functions[0]
     is_determinant = f.kind == "log" and not reduction.products
@@ -204,4 +211,4 @@ def set_up(reduction: Reduction, problem: Problem, most_steps: int = MOST_STEPS)
             )
         if (recipe := context.options.plan.recipe) is not None:
             return (yield from _followed(context, problem, f, recipe))
-        return (yield from _chosen(reduction, problem, may_factor, most_steps))
+        return (yield from _chosen(reduction, problem, may_factor, most_steps, is_apart))

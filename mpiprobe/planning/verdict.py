@@ -72,6 +72,19 @@ def advice(context: Context, near_zero: bool, now: ErrorState | None, planner: P
     return f"{cause}a whole run would take roughly {low} to {high}; {_MORE_TIME}"
 
 
+def factored_advice(context: Context, near_zero: bool, best: Estimate, seconds: float) -> str:
+    """Do as `advice` does, for a run with a factor that needed `seconds` more, if that is known."""
+    if near_zero:
+        return _GIVE_ATOL
+    if best.rounding[-1] > MOSTLY_ROUNDING * best.error[-1]:
+        return _BELOW_ROUNDING
+    cause = "time ran out; " * context.stop.is_late()
+    if seconds:
+        whole = context.comm.bcast(context.clock.elapsed() + seconds)
+        cause += f"a whole run would take roughly {show_seconds(whole)}; "
+    return cause + _MORE_TIME
+
+
 def direct_advice(estimate: Estimate, tolerance: Array) -> str:
     """Not collective. Do as `advice`, for a direct method."""
     error = estimate.error
