@@ -121,7 +121,10 @@ def test_the_gradient_is_that_of_the_value(case, method):
         for t in (step, -step, step):
             F.refactor(distribute(A + t * change), replan=False)
             values.append(F.logdet().value)
-    assert values[0] == values[2] and (values[0] - values[1]) / (2 * step) == pytest.approx(slope, rel=1e-5)
+    noise = 1e-6 * (method == "probing")  # an incomplete factor is stored in single precision
+    assert values[0] == values[2] and (values[0] - values[1]) / (2 * step) == pytest.approx(
+        slope, rel=1e-5, abs=noise / step
+    )
 
 
 @each_method
