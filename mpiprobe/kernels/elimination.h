@@ -30,8 +30,7 @@ TARGET INLINED void OWN(subtract)(Elimination *e, const Source *s, int32_t first
     const int32_t *rows = s->rows;
     const Row *values = s->values;
     Row *sums = e->sums, *terms = e->terms;
-    uint64_t *touched = e->touched;
-    int32_t *words = e->words, count = e->word_count;
+    uint8_t *marks = e->marks[0], *lines = e->marks[1], *pages = e->marks[2];
     for (int32_t at = first; at < end; at++) {
         const int32_t row = rows[at];
         PART *sum = OF(sums + row);
@@ -43,9 +42,8 @@ TARGET INLINED void OWN(subtract)(Elimination *e, const Source *s, int32_t first
             sum[v] -= term;
             if (mode == WITH_TERMS) OF(terms + row)[v] += term * term;
         }
-        if (mode != REPLAY) count = touch(touched, words, count, row);
+        if (mode != REPLAY) touch(marks, lines, pages, row);
     }
-    e->word_count = count;
     e->updates += end - first;
 }
 
@@ -72,7 +70,6 @@ TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int mode)
     const int32_t first = panel * PANEL, end = first + PANEL;
     const Sparse *a = &e->matrix;
     Row *sums = e->sums;
-    e->word_count = 0;
     for (int32_t j = first; j < end; j++) {
         OWN(clear)(sums + j);
         sums[j].at[j - first] = e->added[j];
@@ -82,7 +79,7 @@ TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int mode)
             const int32_t i = e->places[a->indices[at]];
             if (i < j) continue;
             sums[i].at[j - first] += a->data[at];
-            if (mode != REPLAY) e->word_count = touch(e->touched, e->words, e->word_count, i);
+            if (mode != REPLAY) touch(e->marks[0], e->marks[1], e->marks[2], i);
         }
     for (int32_t source = e->waiting[panel], next; source >= 0; source = next) {
         Source *s = e->sources + source;
@@ -140,23 +137,22 @@ TARGET static int OWN(replay)(Elimination *e, int32_t panel) {
 TARGET static inline int32_t OWN(measure)(Elimination *e, int32_t panel, const Row *weights) {
     const Row *sums = e->sums;
     int32_t count = 0;
-    sort_words(e->words, e->word_count);
-    for (int32_t w = 0; w < e->word_count; w++) {
-        for (uint64_t bits = e->touched[e->words[w]]; bits; bits &= bits - 1) {
-            const int32_t row = e->words[w] * 64 + __builtin_ctzll(bits);
-            Row weighted;
-            EACH(v, PARTS) OF(&weighted)[v] = OF(weights)[v] * OF(sums + row)[v];
+    for (int64_t run = panel * PANEL / (MARKS * MARKS * MARKS); run < e->page_runs; run++)
+        EACH_MARK(page, e->marks[2], run) EACH_MARK(line, e->marks[1], page) EACH_MARK(row, e->marks[0], line) {
             e->found[count] = row;
-            double size = OWN(dot)(&weighted, sums + row);
-            if (e->rule.leeway) {
-                const double least = e->rule.leeway * e->rule.leeway * OWN(dot)(weights, (Row *)e->terms + row);
-                size = size > least ? size : least;
-                OWN(clear)((Row *)e->terms + row);
-            }
-            e->sizes[count] = size / fabs(e->diagonal[row]);
-            count += row / PANEL > panel;
+            count += (int32_t)row / PANEL > panel;
         }
-        e->touched[e->words[w]] = 0;
+    for (int32_t k = 0; k < count; k++) {
+        const int32_t row = e->found[k];
+        Row weighted;
+        EACH(v, PARTS) OF(&weighted)[v] = OF(weights)[v] * OF(sums + row)[v];
+        double size = OWN(dot)(&weighted, sums + row);
+        if (e->rule.leeway) {
+            const double least = e->rule.leeway * e->rule.leeway * OWN(dot)(weights, (Row *)e->terms + row);
+            size = size > least ? size : least;
+            OWN(clear)((Row *)e->terms + row);
+        }
+        e->sizes[k] = size / fabs(e->diagonal[row]);
     }
     return count;
 }

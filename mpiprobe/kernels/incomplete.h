@@ -17,6 +17,7 @@
 
 #define PANEL 8
 #define BATCHES 4 /* of vectors in a backward pass; lane k of a block is in the batch k % BATCHES */
+#define MARKS 64
 #define MOST_LANES 64
 #define MOST_PAIRS 16 /* of blocks in one pass over the factor */
 enum { PLAIN, WITH_TERMS, REPLAY }; /* how a panel is assembled */
@@ -62,11 +63,12 @@ typedef struct {
     Source *sources;
     double updates, bytes; /* of a row by a panel, so far; and in use now */
     double *added;         /* to each diagonal entry */
-    /* Scratch, with an item for each row, each 64 rows, or each panel. */
+    /* Scratch, with an item for each row or each panel. */
     void *sums, *terms; /* of a panel's columns; and the sums of their terms' squares, if there is leeway */
     double *diagonal, *sizes;
-    int32_t *found, *words, *waiting, word_count;
-    uint64_t *touched;
+    int32_t *found, *waiting;
+    uint8_t *marks[3]; /* of the rows in use, of their runs of MARKS, and of the runs of those */
+    int64_t page_runs;
 } Elimination;
 
 /* The derivatives of one number for each batch, by the parts of an elimination. */
@@ -111,24 +113,25 @@ static int make_room(Triangle *t, int64_t needed) {
     return resize(&t->rows, t->capacity * sizeof(int32_t)) && resize(&t->values, t->capacity * PANEL * sizeof(float));
 }
 
-static void sort_words(int32_t *words, int32_t count) {
-    static const int32_t gaps[] = {1035871, 148001, 21169, 3041, 701, 132, 23, 4, 1}; /* Shell's sort */
-    for (size_t g = 0; g < sizeof gaps / sizeof *gaps; g++)
-        for (int32_t gap = gaps[g], i = gap; i < count; i++) {
-            const int32_t word = words[i];
-            int32_t j = i;
-            for (; j >= gap && words[j - gap] > word; j -= gap) words[j] = words[j - gap];
-            words[j] = word;
-        }
+/* Note that a row of the sums is in use. Plain stores do not wait for each other, as setting bits would. */
+static inline void touch(uint8_t *rows, uint8_t *lines, uint8_t *pages, int32_t row) {
+    rows[row] = lines[row / MARKS] = pages[row / (MARKS * MARKS)] = 1;
 }
 
-/* Note that a row of the sums is in use, with no branch to mispredict. */
-static inline int32_t touch(uint64_t *touched, int32_t *words, int32_t count, int32_t row) {
-    const uint64_t before = touched[row >> 6];
-    touched[row >> 6] = before | 1ULL << (row & 63);
-    words[count] = row >> 6;
-    return count + !before;
+/* Clear a run of MARKS marks, and return them as bits. */
+static inline uint64_t take_marks(uint8_t *marks) {
+    uint64_t bits = 0, eight;
+    for (int k = 0; k < MARKS; k += 8) {
+        memcpy(&eight, marks + k, sizeof eight);
+        bits |= (eight * 0x0102040810204080ULL >> 56) << k;
+    }
+    memset(marks, 0, MARKS);
+    return bits;
 }
+
+#define EACH_MARK(index, marks, run)                                                                       \
+    for (uint64_t index##_bits = take_marks((marks) + (size_t)(run) * MARKS), index;                       \
+         index##_bits && (index = (run) * MARKS + __builtin_ctzll(index##_bits), 1); index##_bits &= index##_bits - 1)
 
 #define STORED_BYTES (PANEL * sizeof(float) + sizeof(int32_t))
 

@@ -16,7 +16,7 @@ cdef extern from "mixing.h" nogil:
     uint64_t mix(uint64_t z)
 
 cdef extern from "incomplete.h" nogil:
-    enum: PANEL, CELL "BATCHES", MOST_LANES, MOST_PAIRS, DONE, BROKE_DOWN, IMPRECISE, NO_MEMORY
+    enum: PANEL, MARKS, CELL "BATCHES", MOST_LANES, MOST_PAIRS, DONE, BROKE_DOWN, IMPRECISE, NO_MEMORY
     ctypedef struct Triangle:
         int64_t panels
         int64_t *starts
@@ -49,9 +49,9 @@ cdef extern from "incomplete.h" nogil:
         double *diagonal
         double *sizes
         int32_t *found
-        int32_t *words
         int32_t *waiting
-        uint64_t *touched
+        uint8_t *marks[3]
+        int64_t page_runs
     ctypedef struct Adjoint:
         void *seeds
         void **sources
@@ -183,8 +183,10 @@ cdef class Piece:
         self.e.terms = keep(self.scratch, zero_block(total * (rule.leeway > 0), PANEL, self.dtype))
         self.e.sizes = <double *>keep(self.scratch, np.empty(total + 1))
         self.e.found = <int32_t *>keep(self.scratch, np.empty(total + 1, np.int32))
-        self.e.words = <int32_t *>keep(self.scratch, np.empty(total // 64 + 2, np.int32))
-        self.e.touched = <uint64_t *>keep(self.scratch, np.zeros(total // 64 + 1, np.uint64))
+        self.e.page_runs = total // (MARKS * MARKS * MARKS) + 1
+        for k in range(3):
+            runs = total // int(MARKS) ** int(k + 1) + 1
+            self.e.marks[k] = <uint8_t *>keep(self.scratch, np.zeros(runs * MARKS, np.uint8))
 
     def advance(self):
         """Eliminate some more panels. Returns whether there is more to do."""
