@@ -50,6 +50,7 @@ MANY_COLORS = 50  # from this number on, three replicates give the variance well
 CHEAP_REPLICATES = 8  # if they cost next to nothing, a pass has at least these, for a narrower bar
 DOMINANT_ENTRY_FRACTION = 0.3  # of one replicate's deviation: a row with such an entry may carry the variance
 MOST_WIDENING = 3  # of the error by a pair; beyond this, a tight bar is worth doubling the work
+HOPEFUL = 1.5  # the forecasts for colorings that have not been tried tend to be this many times too low
 SAMPLING_CALL = 2  # the forecast of plain samples is that of a Matérn field, and other fields need more
 
 
@@ -453,7 +454,11 @@ def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
                 work = reduction.comm.bcast(next(run))
             except StopIteration as end:
                 return end.value
-            if may_switch and (way := _in_place_of(controller)) and work > max(way.work(), TRIVIAL_WORK):
+            if (
+                may_switch
+                and (way := _in_place_of(controller))
+                and work > max(way.work() / HOPEFUL, TRIVIAL_WORK)
+            ):
                 break
             yield work
     del controller, run

@@ -38,6 +38,7 @@ from mpiprobe.runtime.context import Context
 from mpiprobe.runtime.stop import SETUP_SHARE
 
 WELL_CONDITIONED = 40  # up to this condition number, colorings gain more than a factor would
+SHORTCUTS_GAIN = 15  # and then the colorings and the polynomial may be this many times as fast as forecast
 TRIAL_STEPS = 12  # they show a condition number of about 100, if it is that large
 STEPS_AHEAD = 3  # a run that has not converged is forecast to take at most this many times its steps
 PROVING_STEPS = 5  # times the root of the condition number, to prove that a matrix is definite
@@ -84,13 +85,14 @@ def moments(run: Tridiagonal, f: Function) -> tuple[float, float]:
 class Trial:
     """What a short run without a factor tells: what one is for, its forecast, and whether it `pays`.
 
-    If the run has `settled`, more steps would not change that.
+    If the run has `settled`, more steps would not change that. A factor is `gain` times as fast.
     """
 
     demand: Demand
     guess: Forecast
     pays: bool
     settled: bool
+    gain: float = 1.0
 
 
 class Purpose(ABC):
@@ -142,10 +144,10 @@ class Determinant(Purpose):
         plain = vectors * Costs(problem.operator, False).vector(likely_steps)
         plain += PROVING_VECTORS * proof * problem.operator.step_work()
         if self.is_apart:
-            pays = bool(plain > Factored(self.reduction, problem, demand, guess).work())
+            gain = float(plain / Factored(self.reduction, problem, demand, guess).work())
         else:
-            pays = bool(plain > demand.work(demand.cheapest(guess)))
-        self._trial = Trial(demand, guess, pays, settled=excess <= 1 and 2 * steps >= proof)
+            gain = float(plain / demand.work(demand.cheapest(guess)))
+        self._trial = Trial(demand, guess, gain > 1, excess <= 1 and 2 * steps >= proof, gain)
         return self._trial
 
     def finer(self, problem: Problem) -> tuple[Demand, Forecast] | None:
@@ -177,7 +179,7 @@ def _tried(purpose: Purpose, asked: bool) -> Trial:
         ):
             break
     context.engines.count_matvecs()
-    return replace(trial, pays=trial.pays and not is_easy)
+    return replace(trial, pays=trial.pays and (not is_easy or trial.gain > SHORTCUTS_GAIN))
 
 
 def _bytes_left(context: Context, problem: Problem, parts: int) -> float:

@@ -21,6 +21,7 @@ from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel.collective import all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
+from mpiprobe.planning.factored import Factored
 from mpiprobe.planning.factoring import COLORING_POWER, Purpose, Trial, demand_for, moments
 from mpiprobe.planning.incomplete import REFACTORING_GAIN
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
@@ -164,7 +165,9 @@ class Inverse(Purpose):
         vector_work = Costs(problem.operator, products).vector(steps)
         budget = max(allowed.most_work / SETUP_SHARE, TRIVIAL_WORK)  # the time may have run out
         self._task = task = _task(self.reduction, problem, *moments(run, INV), budget)
-        guess = Forecast.guess(problem.n, problem.matrix.nonzeros, 2 * problem.n * moments(run, LOG)[1])
+        guess = Forecast.guess(
+            problem.n, problem.matrix.nonzeros, 2 * problem.n * moments(run, LOG)[1], condition
+        )
         vectors = min(task.vectors(task.accuracy), budget / vector_work)
         demand = replace(allowed, vectors=vectors * (PRODUCT_FACTOR if products else 1))
         plain, solving = vectors * vector_work, demand.work(demand.cheapest(guess))
@@ -172,9 +175,15 @@ class Inverse(Purpose):
         samples = task.sampling(allowed)
         if task.prefers_samples(min(plain, solving) / vectors, work := samples.work(samples.cheapest(guess))):
             demand, pays = samples, pays or work < task.vectors(task.accuracy) * vector_work
+        gain = 1.0
         if self.is_apart:
             demand = replace(allowed, error=task.accuracy)
-        return Trial(demand, guess, pays, settled=steps >= SETTLING_STEPS * math.sqrt(condition))
+            gain = (
+                task.vectors(task.accuracy)
+                * vector_work
+                / Factored(self.reduction, problem, demand, guess).work()
+            )
+        return Trial(demand, guess, pays or gain > 1, steps >= SETTLING_STEPS * math.sqrt(condition), gain)
 
     def _measured(self, problem: Problem) -> tuple[_SamplingDemand, Forecast]:
         """Return the demand of sampling with the quality of the problem's factor, and that factor's size."""
