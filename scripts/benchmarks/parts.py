@@ -25,6 +25,7 @@ def _run(matrix: str, count: int) -> Report:
 
 def parts(bench: Bench) -> None:
     """The factor's entries times the products, to one accuracy and at one drop tolerance."""
+    counts = (3, 8) if bench.small else (16, 64)
     has_brain = bench.data is not None and not bench.small
     if bench.data is None:
         print(f"{BRAIN}: {NO_DATA}")
@@ -36,9 +37,9 @@ def parts(bench: Bench) -> None:
             write(matrix, bench.folder / "A.petsc"),
             write(hard.shuffled(matrix), bench.folder / "B.petsc"),
         )
-        runs = {count: _run(files[0], count) for count in (1, 16, 64)}
+        runs = {count: _run(files[0], count) for count in (1, *counts)}
         print(f"{name} in one part: {runs[1]['detail']}")
-        for count in (16, 64):
+        for count in counts:
             run = runs[count]
             show(
                 f"  {count} parts over one", run["cost"] / runs[1]["cost"], at_most=2.5, detail=run["detail"]
@@ -51,7 +52,7 @@ def parts(bench: Bench) -> None:
             show(
                 "    fullest piece over the mean", fullest, at_most=1.3, detail=f"{len(run['pieces'])} rounds"
             )
-        for count in (1, 16):
+        for count in (1, counts[0]):
             run = _run(files[1], count)
             show(
                 f"  shuffled over ordered, in {count}",
