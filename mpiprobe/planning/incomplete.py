@@ -12,14 +12,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpiprobe import randomness
 from mpiprobe.accuracy.spectrum import Spectrum
 from mpiprobe.errors import DoesNotFit, OutsideDomain
 from mpiprobe.estimators.remainder import FEWEST_VECTORS, Design, Remainder
 from mpiprobe.factors.incomplete.arrangement import Arrangement
 from mpiprobe.factors.incomplete.deflated import Deflated, Multiply
 from mpiprobe.factors.incomplete.elimination import Report, TooLarge
-from mpiprobe.factors.incomplete.factor import RESCUES, Breakdown, IncompleteFactor, Settings
+from mpiprobe.factors.incomplete.factor import RESCUES, IncompleteFactor, Settings
 from mpiprobe.functions import LOG
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.krylov.modes import find_modes
@@ -49,11 +48,6 @@ UNSTABLE = 2.0  # a row's variance; a factor whose solves do not blow up stays f
 REFINEMENT = 30  # of the tolerance, if a factor leaves B too ill conditioned
 
 LEEWAY = 0.1  # entries that cancel in one matrix need not in the next; see `leeway` in the kernel
-NUDGE, STEADY_GROWTH = (
-    1e-5,
-    3,
-)  # of the diagonal, well above single precision; and what the variance may grow by
-MORE_PARTS, FEWEST_STEADY_ROWS = 4, 500
 
 MODES, FEWEST_MODE_ROWS = 32, 256  # one block of them takes out most of the remainder's variance
 LOOKING_STEPS = 4  # they show a low end that is worth deflating
@@ -139,24 +133,6 @@ def require_definite(matrix: Deflated, norm: float) -> None:
     Spectrum(-math.inf, norm, least, norm).require_defined(LOG)
 
 
-def is_steady(factor: IncompleteFactor) -> bool:
-    """Return whether the factor stays about as good when its matrix changes a little.
-
-    Along a long front, the elimination of a smooth field on a fixed pattern can magnify a change without
-    limit. The many short fronts of more parts do not.
-    """
-    data, variance = factor.order.matrix.data, factor.measures.variance
-    changed = data.copy()
-    changed[factor.order.diagonal()] += NUDGE * randomness.uniform(0, factor.ids)
-    try:
-        factor.refactor(changed)
-        after = factor.measures.variance
-    except Breakdown:
-        after = math.inf
-    factor.refactor(data)
-    return factor.comm.bcast(after <= STEADY_GROWTH * variance + NUDGE * factor.n)
-
-
 def proved(samples: Remainder, most_steps: int = MOST_STEPS) -> bool:
     """Look further until the low end is known, and return whether that came about."""
     samples.look(1)
@@ -186,22 +162,11 @@ class Preparation:
     order: Arrangement | None = None
 
     def _made(self, settings: Settings) -> tuple[IncompleteFactor, IncompleteFactor]:
-        """A factor that is to be differentiated gets more parts while it magnifies small changes."""
         with self.timing("factor"):
             bits = int(all_min(self.rows.comm, vector_bits()[0]))
-            while True:
-                self.order = self.order or Arrangement(self.rows, self.parts)
-                more = self.order.parts / self.parts
-                limits = settings.most_bytes / more, settings.most_updates / more
-                own = Settings(
-                    settings.tolerance, self.order.parts, settings.rescue_level, *limits, LEEWAY * self.retain
-                )
-                factor = IncompleteFactor(self.order, own, self.retain, bits, self.report)
-                parts = MORE_PARTS * self.order.parts
-                if not self.retain or parts * FEWEST_STEADY_ROWS > factor.n or is_steady(factor):
-                    return factor, factor
-                del factor
-                self.order = Arrangement(self.rows, parts)
+            self.order = self.order or Arrangement(self.rows, self.parts)
+            settings = replace(settings, leeway=LEEWAY * self.retain)
+            return (factor := IncompleteFactor(self.order, settings, self.retain, bits, self.report)), factor
 
     def _examined_in(self, matrix: Deflated, needs_modes: bool) -> Remainder | None:
         """Return the first vectors, with modes if they pay; or None if the precision will not do."""

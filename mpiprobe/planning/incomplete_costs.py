@@ -217,6 +217,3 @@ class VarianceDemand(FitDemand):
     def steps(self, forecast: Forecast) -> float:
         fixed = 2 * FIXED_STEPS if forecast.variance < USELESS * forecast.n else USELESS_STEPS * FIXED_STEPS
         return fixed + self.count(forecast) * (LINEAR_STEPS + DEEP_STEPS * DEEP_SHARE)
-
-    def probing_work(self, forecast: Forecast) -> float:
-        return super().probing_work(forecast) + REPLAY_WORK * forecast.updates
