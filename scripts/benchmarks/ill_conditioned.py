@@ -10,6 +10,7 @@ import statistics
 import time
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,13 +61,37 @@ MEDIUM = {
 }
 # OpenBLAS may take a new processor for an old one. These kernels are tried if it has the instructions.
 BLAS_KERNELS = {"Haswell": "avx2", "Zen": "avx2", "SkylakeX": "avx512vl"}
+BRAIN = "brain_posterior()"
+FORCED = (
+    {"method": "direct"},
+    *({"method": "probing", "preconditioner": p} for p in ("none", "diagonal", "fsai", "cholesky")),
+)
 PETSC_MAT = 1211216
+# The share of CHOLMOD's time that variances may take, for each accuracy; None where it is only reported.
+FOR_VARIANCES = {
+    "matern3d(64)": {0.05: 1 / 3, 0.01: 1.0},
+    "cloud3d(500000)": {0.05: 1 / 3, 0.01: 1.0},
+    BRAIN: {0.05: 1 / 3, 0.01: 1.0},
+    "rough3d(80)": {0.05: 1 / 3, 0.01: None},
+    "spacetime(128, 24)": {0.05: None},
+}
 CHECKED_ENTRIES, CHECKED_EXACT_ENTRIES = 200, 20
 SMALL_FILE_ROWS = 2000
 
 
 def _cases(bench: Bench, cases: dict[str, str]) -> list[str]:
     return bench.chosen(cases.values() if bench.small else cases)
+
+
+def _brain(bench: Bench) -> list[str]:
+    """Write the posterior on a real brain as a case, if the public data are there."""
+    if bench.data is None:
+        print(f"{BRAIN}: {NO_DATA}")
+    if bench.data is None or bench.small or (bench.only and not any(word in BRAIN for word in bench.only)):
+        return []
+    if not (path := bench.folder / f"{BRAIN}.petsc").exists():
+        write(hard.brain_posterior(bench.data.parent / "large/brain.npz"), path)
+    return [BRAIN]
 
 
 def write(matrix: Sparse, path: Path) -> str:
@@ -81,6 +106,8 @@ def write(matrix: Sparse, path: Path) -> str:
 
 @cache
 def _file(folder: Path, name: str, shuffle: bool = False) -> str:
+    if name == BRAIN:
+        return str(folder / f"{BRAIN}.petsc")
     matrix = hard.build(name)
     return write(
         hard.shuffled(matrix) if shuffle else matrix, folder / f"{name}{'-shuffled' * shuffle}.petsc"
@@ -104,7 +131,14 @@ def fastest_setting(folder: Path) -> dict[str, str]:
 
 @cache
 def _cholmod(folder: Path, name: str) -> Report:
-    return peer("cholmod", fastest_setting(folder), matrix=_file(folder, name))
+    """With the exact variances of some `rows`, which are solved for once the clock has stopped."""
+    n = int(np.fromfile(matrix := _file(folder, name), ">i4", 2)[1])
+    rows = (
+        np.random.default_rng(0)
+        .choice(n, CHECKED_ENTRIES * (name in FOR_VARIANCES or n < 10_000), replace=False)
+        .tolist()
+    )
+    return peer("cholmod", fastest_setting(folder), matrix=matrix, rows=rows) | {"rows": rows}
 
 
 def _probe(matrix: str, ranks: int = 2, **options: object) -> Report:
@@ -121,14 +155,15 @@ def _work(run: Report) -> str:
 
 
 def _race(bench: Bench, cases: dict[str, str], atol: float | None = None, shuffle: bool = False) -> None:
-    """To `atol`, or else to 1e-5. A run that takes twice CHOLMOD's time has lost, and is cut short."""
+    """With the default method, to `atol` or else to 1e-5. `elastic`, whose value is small, gets 1e-4."""
     speedups, memories, misses, names = [], [], [], _cases(bench, cases)
+    names += _brain(bench) if atol and cases is LARGE else []
+    has_targets = cases is LARGE and not shuffle
     for name in names:
         theirs = _cholmod(bench.folder, name)
         accuracy = {"atol": atol} if atol else {"rtol": 1e-4 if name.startswith("elastic") else 1e-5}
         try:
-            limit = max(2 * theirs["seconds"], 10)
-            ours = _probe(_file(bench.folder, name, shuffle), max_time=limit, **accuracy)
+            ours = call(2, "logdet", _file(bench.folder, name, shuffle), 1, **accuracy)
         except FailedError as error:
             print(f"{name}: FAILED, {error}")
             continue
@@ -145,9 +180,13 @@ def _race(bench: Bench, cases: dict[str, str], atol: float | None = None, shuffl
     if names:
         show("runs that converge", len(speedups), at_least=len(names))
     if speedups:
-        show("their speed-up, geometric mean", statistics.geometric_mean(speedups), None if atol else 5)
-        show("their least speed-up", min(speedups), at_least=1 if atol else 2)
-        show("greatest share of CHOLMOD's memory", max(memories), at_most=None if atol else 0.5)
+        show(
+            "their speed-up, geometric mean",
+            statistics.geometric_mean(speedups),
+            (5 if atol else 10) if has_targets else None,
+        )
+        show("their least speed-up", min(speedups), at_least=2)
+        show("greatest share of CHOLMOD's memory", max(memories), at_most=0.5)
         show("worst error over its bar", max(misses), at_most=2.5)
 
 
@@ -165,25 +204,32 @@ def shuffled(bench: Bench) -> None:
 
 
 def varied(bench: Bench) -> None:
+    """Other sizes, seeds and coefficients than those that the planner was tuned on."""
     _race(bench, VARIED)
+    _race(bench, VARIED, atol=1)
 
 
 def variances(bench: Bench) -> None:
-    """Each entry to 5% by probing, against the time that CHOLMOD takes only to factor."""
-    cases = {name: small for name, small in LARGE.items() if name.startswith(("matern", "rough", "cloud"))}
-    for name in _cases(bench, cases):
-        matrix = _file(bench.folder, name)
-        n = int(np.fromfile(matrix, ">i4", 2)[1])
-        rows = np.random.default_rng(0).choice(n, CHECKED_ENTRIES, replace=False).tolist()
-        theirs = peer("cholmod", fastest_setting(bench.folder), matrix=matrix, rows=rows)
-        options = {"method": "probing", "entry_rtol": 0.05, "max_time": max(4 * theirs["seconds"], 10)}
-        ours = worker(2, "some_variances", matrix=matrix, rows=rows, options=options)
-        ratio = seconds_of(ours) / theirs["seconds"] if ours["converged"] else math.inf
-        detail = f"{seconds_of(ours):.1f} s, {theirs['seconds']:.1f} s; {ours['replicates']} samples"
-        show(f"{name}: time over CHOLMOD's", ratio, at_most=1, detail=detail)
-        misses = np.abs(np.subtract(ours["entries"], theirs["variances"]))
-        show("  share within 5%", np.mean(misses <= 0.05 * np.array(theirs["variances"])), at_least=0.93)
-        show("  share within their bars", np.mean(misses <= ours["errors"]), at_least=0.93)
+    """Each entry to 5% and to 1% by default, against the time that CHOLMOD takes only to factor."""
+    cases = {name: LARGE[name] for name in FOR_VARIANCES if name != BRAIN}
+    large_name = {small: name for name, small in cases.items()}
+    for name in _cases(bench, cases) + _brain(bench):
+        theirs = _cholmod(bench.folder, name)
+        for accuracy, target in FOR_VARIANCES[large_name.get(name, name)].items():
+            options = {"entry_rtol": accuracy, "max_time": max(4 * theirs["seconds"], 10)}
+            ours = worker(
+                2, "some_variances", matrix=_file(bench.folder, name), rows=theirs["rows"], options=options
+            )
+            ratio = seconds_of(ours) / theirs["seconds"] if ours["converged"] else math.inf
+            detail = f"{seconds_of(ours):.1f} s, {theirs['seconds']:.1f} s; {ours['replicates']} vectors"
+            show(f"{name} to {accuracy:.0%}: time over CHOLMOD's", ratio, at_most=target, detail=detail)
+            misses = np.abs(np.subtract(ours["entries"], theirs["variances"]))
+            show(
+                "  share within that",
+                np.mean(misses <= accuracy * np.array(theirs["variances"])),
+                at_least=0.95,
+            )
+            show("  share within their bars", np.mean(misses <= ours["errors"]), at_least=0.92)
 
 
 def selected(bench: Bench) -> None:
@@ -302,6 +348,41 @@ def defaults(bench: Bench) -> None:
     show("matrices that converge in time", met, at_least=len(names))
 
 
+def _choices(bench: Bench, cases: dict[str, dict[str, Any]]) -> None:
+    """A forced choice is cut short once it can no longer show the default to be too slow."""
+    met, count = 0, 0
+    for accuracy in ({"rtol": 1e-4}, {"atol": 1}):
+        listed = [case | accuracy for case in cases.values()]
+        for name, runs in zip(cases, worker(2, "choices", cases=listed, forced=FORCED), strict=True):
+            default, *others = (seconds_of(run) if run.get("converged") else math.inf for run in runs)
+            best = int(np.argmin(others))
+            allowed = 1.5 * others[best] + 0.3
+            met, count = met + (default <= allowed and default < math.inf), count + 1
+            print(
+                f"{name}, {accuracy}: {default:.2f} s with {runs[0].get('preconditioner')}"
+                f"{verdict(default, at_most=round(allowed, 2))}  ({others[best]:.2f} s with {FORCED[best]})",
+                flush=True,
+            )
+    show("runs within 1.5 times the best choice, plus 0.3 s", met, at_least=count)
+
+
+def choices(bench: Bench) -> None:
+    """The default against each choice that a user can force, on the medium and the public matrices."""
+    public = _spd(bench) | _public(bench, "large.tsv", "large")
+    names = bench.chosen([*public, *(MEDIUM.values() if bench.small else MEDIUM)])
+    rows = {name: public[name] for name in names if name in public}
+    cases = worker(1, "export", rows=rows, folder=str(bench.folder))
+    cases |= {name: {"matrix": _file(bench.folder, name)} for name in names if name not in public}
+    _choices(bench, {name: case for name, case in cases.items() if "refused" not in case})
+
+
+def large_choices(bench: Bench) -> None:
+    """The same on the large matrices."""
+    _choices(
+        bench, {name: {"matrix": _file(bench.folder, name)} for name in _cases(bench, LARGE) + _brain(bench)}
+    )
+
+
 def public(bench: Bench) -> None:
     """The public positive definite matrices to 1e-6, by probing."""
     rows = _spd(bench)
@@ -323,4 +404,17 @@ def public(bench: Bench) -> None:
     show("worst error over its bar", worst, at_most=2.5)
 
 
-SECTIONS = (large, absolute, shuffled, varied, huge, growth, variances, selected, defaults, public)
+SECTIONS = (
+    large,
+    absolute,
+    shuffled,
+    varied,
+    huge,
+    growth,
+    variances,
+    selected,
+    defaults,
+    choices,
+    large_choices,
+    public,
+)

@@ -1,4 +1,4 @@
-"""The section of scripts/bench that draws the README's picture: time against size, beside two peers.
+"""The section of scripts/bench that draws the README's picture: time against size, beside CHOLMOD.
 
 Each program has two cores, and each time is that of one call on a matrix in memory.
 """
@@ -13,13 +13,12 @@ from benchmarks.harness import Bench, FailedError, call, peer
 from benchmarks.ill_conditioned import fastest_setting
 
 PICTURE = Path(__file__).resolve().parents[2] / "docs/pictures/sizes.png"
-RTOL = 1e-5
+ATOL = 1.0
 SIDES, SMALL_SIDES = (20, 28, 40, 56, 80), (10, 14)  # each cube has about 2.8 times the rows of the last
 LARGEST_FACTORED = 56  # CHOLMOD takes 3 GB here, and its memory grows with the fourth power of the side
 STYLES = {
-    "imate": {"label": "imate, to 10⁻⁵ (scaled from a shorter run)", "color": "C2", "linestyle": "--"},
     "CHOLMOD": {"label": "CHOLMOD, exact", "color": "C1"},
-    "mpiprobe": {"label": "mpiprobe, to 10⁻⁵", "color": "C0", "linewidth": 2.5},
+    "mpiprobe": {"label": "mpiprobe, to ±1", "color": "C0", "linewidth": 2.5},
 }
 Times = dict[str, dict[int, float]]  # each program's seconds, by the number of rows
 
@@ -28,7 +27,7 @@ def _measure(folder: Path, side: int) -> dict[str, float]:
     matrix = str(folder / f"matern-{side}.npz")
     sp.save_npz(matrix, hard.matern3d(side), compressed=False)
 
-    ours = call(2, "logdet", matrix, 1, rtol=RTOL)
+    ours = call(2, "logdet", matrix, 1, atol=ATOL)
     if not ours["converged"]:
         raise FailedError(f"matern3d({side}) did not converge")
     seconds = {"mpiprobe": ours["seconds"]["total"]}
@@ -39,12 +38,8 @@ def _measure(folder: Path, side: int) -> dict[str, float]:
     if side <= LARGEST_FACTORED:
         exact = peer("cholmod", fastest_setting(folder), matrix=matrix)
         seconds["CHOLMOD"] = exact["seconds"]
-        miss = abs(ours["value"] / exact["values"][0] - 1)
-        print(f"  CHOLMOD {exact['seconds']:.3g} s, {exact['memory']:.2g} bytes; we differ by {miss:.1e}")
-
-    sampled = peer("imate", matrix=matrix, rtol=RTOL, really=False)
-    seconds["imate"] = sampled["seconds"]
-    print(f"  imate {sampled['seconds']:.3g} s at degree {sampled['degree']}, scaled", flush=True)
+        miss = abs(ours["value"] - exact["values"][0])
+        print(f"  CHOLMOD {exact['seconds']:.3g} s, {exact['memory']:.2g} bytes; we differ by {miss:.2f}")
     return seconds
 
 
@@ -53,8 +48,7 @@ def draw(times: Times, path: Path) -> None:
     axes = figure.subplots()
     for name, style in STYLES.items():
         rows, seconds = zip(*times[name].items(), strict=True)
-        face = "white" if name == "imate" else style["color"]
-        axes.loglog(rows, seconds, marker="o", markerfacecolor=face, **style)
+        axes.loglog(rows, seconds, marker="o", **style)
         last = f"{float(f'{seconds[-1]:.2g}'):,g} s"
         axes.annotate(
             last, (rows[-1], seconds[-1]), (7, -3), textcoords="offset points", color=style["color"]

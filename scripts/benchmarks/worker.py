@@ -63,6 +63,28 @@ def logdets(cases: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return reports
 
 
+def choices(cases: list[dict[str, Any]], forced: list[dict[str, str]]) -> list[list[dict[str, Any]]]:
+    """For each case the default's report, and then those of the choices, which get twice its time."""
+    results = []
+    for case in cases:
+        A, reports = mp.load(case.pop("matrix")), []
+        for options in ({}, *forced):
+            if reports and reports[0].get("converged"):
+                seconds = reports[0]["seconds"]["total"]
+                if seconds <= 0.3:  # no choice can show that to be too slow
+                    reports.append({})
+                    continue
+                options = {**options, "max_time": 2 * seconds}
+            WORLD.Barrier()
+            try:
+                reports.append(mp.logdet(A, **case, **options).to_dict())
+            except (mp.InputError, mp.Stopped) as error:
+                reports.append({"refused": str(error)})
+        A.destroy()
+        results.append(reports)
+    return results
+
+
 def _public_matrix(row: dict[str, str]) -> Sparse:
     # The one table of triplets lists a triangle.
     A = mp.load(row["path"], symmetry="symmetric" if "ijformat" in row["path"] else None)
