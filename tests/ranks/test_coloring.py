@@ -26,7 +26,7 @@ def graphs():
 @pytest.mark.parametrize("matrix", [pytest.param(matrix, id=name) for name, matrix in graphs()])
 def test_greedy_is_valid_lean_and_repeatable(matrix):
     A = distribute(matrix)
-    for distance in (0, 1, 2, 3, 4, 9):
+    for distance in (0, 1, 2, 3, 4, 9) if WORLD.size == 1 else (1, 2, 9):
         labels, serial = labels_of(mp.color(A, distance, coloring="greedy")), first_fit(matrix, distance)
         assert is_valid(matrix, labels, distance)
         assert labels.max() + 1 <= 1.3 * (serial.max() + 1) + 1

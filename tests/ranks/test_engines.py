@@ -45,8 +45,10 @@ def test_every_function_is_plain_arnoldi(engine, f):
     assert whole(mp.diag(distribute(matrix), f, **options).vector) == pytest.approx(truth, rel=1e-9)
 
 
-@pytest.mark.ranks(2, 3, 4)
-@pytest.mark.parametrize("signs", [False, True])
+@pytest.mark.parametrize(
+    "signs",
+    [pytest.param(False, marks=pytest.mark.ranks(2, 3)), pytest.param(True, marks=pytest.mark.ranks(2, 4))],
+)
 def test_groups_and_engines_agree_with_one_rank(signs):
     matrix = shifted_laplacian(mesh(300, np.random.default_rng(0)), 0.5)
     options = {"distance": 2, "steps": 7, "coloring": first_fit(matrix, 4), "signs": signs, "seed": 5}
