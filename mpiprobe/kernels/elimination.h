@@ -69,6 +69,8 @@ TARGET INLINED void OWN(prefetch)(const Elimination *e, int32_t source) {
 TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int mode) {
     const int32_t first = panel * PANEL, end = first + PANEL;
     const Sparse *a = &e->matrix;
+    /* With leeway, an entry of the matrix is stored even if it is zero now. */
+    const REAL structural = mode == WITH_TERMS ? pow(2 * e->rule.stored / e->rule.leeway, 2) : 0;
     Row *sums = e->sums;
     for (int32_t j = first; j < end; j++) {
         OWN(clear)(sums + j);
@@ -79,6 +81,7 @@ TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int mode)
             const int32_t i = e->places[a->indices[at]];
             if (i < j) continue;
             sums[i].at[j - first] += a->data[at];
+            if (mode == WITH_TERMS) ((Row *)e->terms)[i].at[j - first] += structural;
             if (mode != REPLAY) touch(e->marks[0], e->marks[1], e->marks[2], i);
         }
     for (int32_t source = e->waiting[panel], next; source >= 0; source = next) {
