@@ -9,7 +9,7 @@ import numpy as np
 from mpiprobe.accuracy.errorbar import Estimate, sampling_error
 from mpiprobe.aliases import Array
 from mpiprobe.errors import NotDefinite
-from mpiprobe.estimators.remainder import Remainder
+from mpiprobe.estimators.remainder import Design, Remainder
 from mpiprobe.estimators.variances import CombinationReadout, DiagonalReadout, Readout, by_batch
 from mpiprobe.factors.incomplete import factor as incomplete
 from mpiprobe.factors.incomplete.deflated import Deflated, Multiply
@@ -36,6 +36,7 @@ from mpiprobe.results import ProbingSummary
 from mpiprobe.runtime.notes import Notes
 
 TRUNCATION_SHARE = 0.02  # of the error, so that the steps still do when the parameters have moved
+STALE_SHARE = 1.0  # of a gradient's sampling error; a truncation error that may be larger is measured
 TYPICAL_LOGARITHM = 0.2  # how far a row of a matrix with a unit diagonal lowers the log-determinant
 BUDGET_ENTRY_WORK = 5e3  # for each entry of a large matrix; an accuracy that needs more is not reached
 VECTORS_SHARE = 0.2  # of the budget, for those of one evaluation
@@ -153,7 +154,7 @@ class Probing:
 
     def _take(self, samples: Remainder) -> None:
         self._samples = samples
-        self._sums: Array | None = None
+        self._sums: dict[Design, Array] = {}
         self._in_double = self._matrix if self._matrix.dtype == np.float64 else None
 
     @property
@@ -223,15 +224,15 @@ class Probing:
 
         return conjugate_gradients(self._comm, self._times, precondition, block, rtol, guess)
 
-    def _differentiated(self, products: list[Product]) -> Array:
-        """Make the derivative by each entry, for each batch. Return that along each of the `products`.
+    def _differentiated(self, design: Design, products: list[Product]) -> tuple[Array, Array]:
+        """Return each batch's derivative by each entry, and that along each of the `products`.
 
-        The factor does not follow those, so the vectors alone estimate theirs.
+        The factor does not follow the products, so the vectors alone estimate theirs.
         """
-        forms = np.zeros((len(products), BATCHES))
-        derivative = None
-        if self._sums is None:
-            derivative = self._derivative = self._derivative or Derivative(self._factor)
+        forms, derivative = np.zeros((len(products), BATCHES)), None
+        if design not in self._sums:
+            # An interrupted pass leaves its seeds behind, so the memory is taken back only at the end.
+            derivative, self._derivative = self._derivative or Derivative(self._factor), None
             derivative.restart()
 
         def take(pairs: list[Pair], weight: float, pooled: bool) -> None:
@@ -243,39 +244,42 @@ class Probing:
                 forms[:] += weight * by_batch(np.array(lanes), pooled)
 
         if derivative is not None or products:
-            self._derivative, kept = None, self._derivative  # an interrupted pass leaves its seeds behind
-            self._samples.differentiate(self._design, take, self._go_on)
-            if derivative is not None:
-                self._sums = self._entries.collected(derivative.finish())
-            self._derivative = kept
-        return all_sum(self._comm, forms)
+            self._samples.differentiate(design, take, self._go_on)
+        if derivative is not None:
+            self._sums[design], self._derivative = self._entries.collected(derivative.finish()), derivative
+        return self._sums[design], all_sum(self._comm, forms)
 
     def inverse(self) -> Array:
-        self._differentiated([])
-        assert self._sums is not None
-        halves = self._sums.T * (self._weights / 2)
+        halves = self._differentiated(self._design, [])[0].T * (self._weights / 2)
         return np.array([half + self._pattern.mirrored(half) for half in halves])
 
-    def gradient(self, changes: Sequence[Array | Product]) -> Estimate:
-        value = self.logdet()
-        forms = iter(self._differentiated([change for change in changes if callable(change)]))
-        assert self._sums is not None
+    def _along(self, design: Design, changes: Sequence[Array | Product]) -> tuple[Array, Array]:
+        """Return each batch's derivative along each change, and the size of its terms."""
+        sums, forms = self._differentiated(design, [change for change in changes if callable(change)])
         batches, sizes = np.zeros((len(changes), BATCHES)), np.zeros(len(changes))
+        batches[[callable(change) for change in changes]] = forms
         for k, change in enumerate(changes):
-            if callable(change):
-                batches[k] = next(forms)
-                sizes[k] = np.abs(batches[k]).max()
-            else:
-                sums = all_sum(self._comm, weighted_sums(self._sums, change, self._weights))
-                batches[k], sizes[k] = sums[:BATCHES], math.sqrt(sums[-1])
-        means = batches.mean(axis=1)
-        sampling, deviation = sampling_error(batches.T, 1)
-        # Truncation falls like a power of the factor's misfit, so it changes that many times faster than the
-        # noise.
-        share = 2 * self._design.steps * value.truncation[0] / max(value.error[0], np.finfo(float).tiny)
-        relative = float(np.finfo(self._sums.dtype).eps) + value.rounding[0] / self._pattern.n
-        rounding = 4 * relative * (sizes + np.abs(means))
-        return Estimate(means, sampling, share * sampling, rounding, sizes, deviation)
+            if not callable(change):
+                found = all_sum(self._comm, weighted_sums(sums, change, self._weights))
+                batches[k], sizes[k] = found[:BATCHES], math.sqrt(found[-1])
+        return batches, sizes
+
+    def gradient(self, changes: Sequence[Array | Product]) -> Estimate:
+        value, (batches, sizes) = self.logdet(), self._along(self._design, changes)
+        means, (sampling, deviation) = batches.mean(axis=1), sampling_error(batches.T, 1)
+        # Truncation falls like a power of the factor's misfit, so it changes that much faster than the noise.
+        share = 2 * self._design.steps * value.truncation[0] / (value.sampling[0] + value.rounding[0])
+        truncation = share * sampling
+        if self._comm.bcast(not share <= STALE_SHARE):  # then that is no guide, and more steps measure it
+            longer = Remainder(self._matrix, self._norm, self._preparation.seed)
+            planning.proved(longer)
+            planning.settle(longer, TRUNCATION_SHARE * float(value.sampling[0] + value.rounding[0]))
+            better = self._along(
+                replace(self._design, steps=max(longer.steps, self._design.steps + 1)), changes
+            )[0]
+            truncation = np.abs(better.mean(axis=1) - means) + sampling_error(better.T, 1)[0]
+        relative = float(np.finfo(self._factor.elimination.dtype).eps) + value.rounding[0] / self._pattern.n
+        return Estimate(means, sampling, truncation, 4 * relative * (sizes + np.abs(means)), sizes, deviation)
 
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         pattern = self._pattern
