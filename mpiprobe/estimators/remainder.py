@@ -154,13 +154,18 @@ class Remainder:
         unit, trace = float(np.finfo(self.matrix.dtype).eps), abs(self.inverse_trace)
         return (2 * EPSILON + unit**2) * self.norm * trace + unit * (self.n / 4 + 2 * math.sqrt(trace))
 
+    @property
+    def known(self) -> float:
+        """The part of log det A that is not sampled."""
+        return self.matrix.factor.offset + float(np.log(self.matrix.mode_values).sum())
+
     def estimate(self) -> Estimate:
         """Return log det A. Not collective."""
         linear, remainder, truncation = self.deep.T
         counts = np.array([len(linear), len(self.linear)])
         shares = counts / counts.sum()
         groups = [remainder + shares[0] * linear, shares[1] * self.linear][: 1 + bool(counts[1])]
-        value = self.matrix.factor.offset + np.log(self.matrix.mode_values).sum() + sum(map(np.mean, groups))
+        value = self.known + sum(map(np.mean, groups))
 
         # An eigenvalue far from 1 skews the samples, and gives them a variance that a few can all miss.
         ends = self.rule.nodes.min(), self.rule.nodes.max()

@@ -18,6 +18,7 @@ from mpiprobe.parallel.rows import Rows, distinct, make_csr
 
 # Differences of the batches, which are distributed as the error of their mean is.
 CONTRASTS = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]).T / BATCHES
+ORTHOGONAL = 0.9  # of the contrasts' effective number; errors with about 40 directions reach it
 CONCENTRATED = 2.0  # times its usual size; the norm of an error with several directions is seldom larger
 
 
@@ -98,6 +99,12 @@ class CombinationReadout:
         return self._sums
 
 
+def _is_spread(comm: Comm, contrasts: Array) -> bool:
+    """Return whether the errors have many directions, so that the contrasts are nearly orthogonal."""
+    gram = all_sum(comm, contrasts.T @ contrasts)
+    return comm.bcast(bool(np.trace(gram) ** 2 >= ORTHOGONAL * len(gram) * np.sum(gram**2)))
+
+
 class Batches:
     """The passes so far for this rank's numbers.
 
@@ -119,7 +126,7 @@ class Batches:
         """Return the estimate of `accuracy.entries.with_entries`, after adding `correction`.
 
         `rounding` is relative. Few batches tell one entry's variance poorly, so its own error is wide. But
-        the contrasts of all entries tell well what error most of them are within.
+        the contrasts of all entries tell well what error most of them are within, unless those err together.
         """
         comm, means = self.comm, np.asarray(self._sums) / self.weight
         values, contrasts = means + correction, np.hstack(self._contrasts) / np.sqrt(self.weight)
@@ -135,11 +142,9 @@ class Batches:
             (np.array([all_norm(comm, x)]) for x in (deviations, *parts[1:])),
         )
 
-        # The contrasts' Gram matrix tells how many independent directions the error has.
-        gram = all_sum(comm, (contrasts / (spread[0] or 1.0)).T @ (contrasts / (spread[0] or 1.0)))
-        directions = np.trace(gram) ** 2 / max(np.sum(gram**2), np.finfo(float).tiny)
         whole = half_width(np.ones((1, 1)) * (freedom + 1), np.array([freedom + 1]))[0] * spread
-        if directions > (freedom + 1) / 2:
+        if _is_spread(comm, contrasts / (spread[0] or 1.0)):
             whole = np.minimum(whole, CONCENTRATED * spread)
+        alike = contrasts if _is_spread(comm, np.sign(contrasts)) else None
         estimate = Estimate(np.array([norm]), whole, bias, rounded, np.array([norm]), spread, values)
-        return entries.with_entries(comm, estimate, abs(values), parts, deviations, contrasts)
+        return entries.with_entries(comm, estimate, abs(values), parts, deviations, alike)

@@ -11,6 +11,10 @@ from mpiprobe.factors.incomplete.deflated import Deflated
 from mpiprobe.factors.incomplete.derivative import Images
 
 CUT = 0.6  # the filter damps the eigenvalues from here up, which cost few steps and add little variance
+NEAR_CUT, LEAST_RADIUS = (
+    0.4,
+    1e-3,
+)  # with a better factor, the cut is this share of the way from 1 to the low end
 DEGREE = 3  # between orthogonalizations; the modes then differ in size by less than floats can tell
 MOST_ROUNDS = 20
 # The search ends when no mode's residual, squared, exceeds this times its eigenvalue. The Schur complement
@@ -25,14 +29,16 @@ def _orthonormalize(matrix: Deflated, x: Array, spare: Array, out: Array) -> Non
         matrix.expand(target, None, source, directions / np.sqrt(np.maximum(squares, floor)))
 
 
-def find_modes(matrix: Deflated, count: int, high: float, seed: int, least: float) -> None:
-    """Deflate `count` modes of `matrix`, whose greatest eigenvalue is about `high`.
+def find_modes(matrix: Deflated, count: int, low: float, high: float, seed: int, floor: float) -> None:
+    """Deflate `count` modes of `matrix`, whose eigenvalues are from about `low` to `high`.
 
-    It stops early at an eigenvalue of `least` or below, which the precision cannot resolve.
+    It stops early at an eigenvalue of `floor` or below, which the precision cannot resolve.
     """
     modes = matrix.factor.block(count, matrix.dtype)
     solved, product, x, before = (matrix.scratch(k, count) for k in range(4))
-    middle, radius = (high + CUT) / 2, (high - CUT) / 2
+    cut = min(max(CUT, 1 - NEAR_CUT * (1 - low)), 1 - LEAST_RADIUS)
+    high = max(high, 1 + (1 - cut) / 8)
+    middle, radius = (high + cut) / 2, (high - cut) / 2
     # Nearly all eigenvalues are close to 1, and the first step removes them.
     matrix.deflate(None)
     matrix.signs(x, randomness.stream(seed, randomness.SPECTRUM))
@@ -51,12 +57,12 @@ def find_modes(matrix: Deflated, count: int, high: float, seed: int, least: floa
         _orthonormalize(matrix, x, before, modes)
         matrix.deflate(modes)
         images = matrix.images
-        if not matrix.mode_values[0] > least:
+        if not matrix.mode_values[0] > floor:
             return
         shares: Array = matrix.power(-0.5) @ matrix.inner(images, images) @ matrix.power(-0.5) - matrix.power(
             1
         )
         # With more low modes than are sought, the first round has not yet told the lowest from the rest.
-        is_sorted = turn > 0 or matrix.mode_values[-1] > CUT
+        is_sorted = turn > 0 or matrix.mode_values[-1] > cut
         if is_sorted and matrix.comm.bcast(np.linalg.eigvalsh(shares)[-1] < RESIDUAL_SHARE):
             return

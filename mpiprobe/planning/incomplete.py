@@ -52,7 +52,6 @@ LEEWAY = 0.1  # entries that cancel in one matrix need not in the next; see `lee
 MODES, FEWEST_MODE_ROWS = 32, 256  # one block of them takes out most of the remainder's variance
 LOOKING_STEPS = 4  # they show a low end that is worth deflating
 LOW_END, LOW_END_IF_DEAR = 0.15, 0.35  # the second, if the remainder needs more vectors than there are modes
-LOW_END_OF_INVERSE = 0.6  # variances weigh the lowest modes far more than a determinant does
 LEAST_IN_SINGLE = 1e-4  # of B's eigenvalues; floats tell a smaller one poorly
 TINY_EIGENVALUE = 1e-3  # of B; with a larger one, a finer factor would not lower the rounding by much
 ROUNDING_SHARE = 0.1  # of the error, above which the solves are in double precision
@@ -161,7 +160,7 @@ class Preparation:
     multiplier: Callable[[IncompleteFactor], Multiply] | None = None
     order: Arrangement | None = None
 
-    def _made(self, settings: Settings) -> tuple[IncompleteFactor, IncompleteFactor]:
+    def made(self, settings: Settings) -> tuple[IncompleteFactor, IncompleteFactor]:
         with self.timing("factor"):
             bits = int(all_min(self.rows.comm, vector_bits()[0]))
             self.order = self.order or Arrangement(self.rows, self.parts)
@@ -181,9 +180,9 @@ class Preparation:
         if np.isnan(samples.least) or is_too_rough():
             return None
         is_dear = samples.least < LOW_END_IF_DEAR and vectors_needed(samples.variances()[1], error) > MODES
-        wants_modes = is_dear or samples.least < (LOW_END_OF_INVERSE if needs_modes else LOW_END)
+        wants_modes = needs_modes or is_dear or samples.least < LOW_END
         if samples.n >= FEWEST_MODE_ROWS and (wants_modes or not proved(samples, LOOKING_STEPS * 2)):
-            find_modes(matrix, MODES, max(float(samples.rule.nodes.max()), 1.05), self.seed, floor)
+            find_modes(matrix, MODES, samples.least, float(samples.rule.nodes.max()), self.seed, floor)
             if not is_single:
                 require_definite(matrix, self.norm)
             if not matrix.mode_values[0] > floor:
@@ -192,7 +191,11 @@ class Preparation:
         return samples if proved(samples) and not is_too_rough() else None
 
     def examined(self, factor: IncompleteFactor, needs_modes: bool = False) -> Remainder | None:
-        """Return the first vectors with this factor, in the least precision that will do, if one will."""
+        """Return the first vectors with this factor, in the least precision that will do, if one will.
+
+        An inverse `needs_modes` however good the factor is, since the lowest would add one noise to all
+        entries.
+        """
         multiply = None if self.multiplier is None else self.multiplier(factor)
         for dtype in (np.float32, np.float64)[int(factor.elimination.dtype == np.float64) :]:
             with np.errstate(all="ignore"), self.timing("probe"):
@@ -211,7 +214,7 @@ class Preparation:
         """Return the first vectors of the best factor; or of a finer one, while B is too ill conditioned."""
         while True:
             tolerance = self.tolerance if is_determinant else None
-            factor = yield from searched(self._made, self.parts, demand, known, self.has_time, tolerance)
+            factor = yield from searched(self.made, self.parts, demand, known, self.has_time, tolerance)
             samples, finest = self.examined(factor, not is_determinant), factor.settings.tolerance
             if samples is not None and (
                 finest <= FINEST or not self._magnifies(samples) or not self.has_time()

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from benchmarks import hard
+from benchmarks.families import lattice, shifted_laplacian
 from truth import WORLD, distribute, whole
 
 import mpiprobe as mp
@@ -49,7 +50,7 @@ def sampled(matrix, design, seed=0):
 )
 def test_the_backward_pass_gives_the_derivative_of_the_estimate(bits, parts, modes, dtype):
     """The factor is so coarse, and the steps so few, that the true derivative is far from the estimate's."""
-    A = normalized("rough3d(8)")
+    A = normalized("rough3d(8, shift=0.3)")
     change = A.copy()
     change.data *= np.random.default_rng(0).normal(size=A.nnz)
     change = (change + change.T).tocsr().sorted_indices() / 100
@@ -60,7 +61,7 @@ def test_the_backward_pass_gives_the_derivative_of_the_estimate(bits, parts, mod
         factor.order.arranged(rows_of(change)),
     )
     if modes:
-        find_modes(matrix, modes, 1.2, 0, 0.0)
+        find_modes(matrix, modes, 0.0, 1.2, 0, 0.0)
     samples, derivative = sampled(matrix, Design(32, 32, 3)), Derivative(factor)
     samples.differentiate(samples.design, derivative.add, lambda *_: None)
     slope = WORLD.allreduce(direction @ derivative.finish().mean(axis=1))
@@ -71,7 +72,7 @@ def test_the_backward_pass_gives_the_derivative_of_the_estimate(bits, parts, mod
         return sampled(matrix, samples.design).estimate().value[0]
 
     true_slope = np.sum(np.linalg.inv(A.toarray()) * change.toarray())
-    step = 1e-3
+    step = 2e-2
     differences = (8 * (value(step) - value(-step)) - value(2 * step) + value(-2 * step)) / (12 * step)
     assert abs(slope - differences) < 0.1 * abs(slope - true_slope)
 
@@ -81,7 +82,7 @@ def test_modes_take_out_the_low_end_and_leave_the_estimate_unbiased():
     A = normalized("rough3d(9)")
     matrix = Deflated(factor_of(A, 2e-2, WORLD.size), np.float32)
     before = sampled(matrix, Design(16, 0, 30))
-    find_modes(matrix, 32, 1.2, 0, 0.0)
+    find_modes(matrix, 32, 0.0, 1.2, 0, 0.0)
     after = sampled(matrix, Design(144, 512, 6))
     assert after.least > 20 * before.least
     assert after.variances()[1] < before.variances()[1] / 50
@@ -128,6 +129,15 @@ def test_variances_by_the_backward_pass(name):
     assert np.linalg.norm(misses) <= result.error
 
 
+@pytest.mark.ranks(1)
+def test_a_mode_that_all_entries_share_does_not_fool_the_batches():
+    matrix = shifted_laplacian(lattice(10, 10, 10), 0.01)
+    truth = np.linalg.inv(matrix.toarray()).diagonal()
+    for seed in range(8, 16):
+        result = mp.diag(matrix, "inv", entry_rtol=0.01, preconditioner="cholesky", seed=seed)
+        assert result.converged and np.mean(abs(result.to_numpy() / truth - 1) <= 0.01) >= 0.95
+
+
 @pytest.mark.ranks(1, 2)
 def test_variances_of_combinations_within_the_pattern_and_beyond():
     matrix = hard.build("matern3d(9)")
@@ -154,3 +164,22 @@ def test_one_eigenvalue_that_is_not_positive_is_found(margin, cause):
         pytest.raises(mp.InputError),
     ):
         F.refactor(distribute(matrix), replan=False)
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("start", [0.01, 0.3])
+def test_the_gradient_of_a_stale_plan_has_an_error_that_holds(start):
+    laplacian, eye = shifted_laplacian(lattice(8, 8, 8), 0.0), sp.eye(512, format="csr")
+    truth = np.sum(1 / (1 + 1000 * np.linalg.eigvalsh(laplacian.toarray())))
+    with mp.factor(distribute(eye + start * laplacian), atol=1, method="probing") as F:
+        F.refactor(distribute(eye + 1000 * laplacian), replan=False)
+        found = F.gradient([distribute(eye)])
+    assert abs(found.values[0] - truth) <= found.errors[0] < 10 * truth
+
+
+@pytest.mark.ranks(1)
+def test_stored_zeros_have_a_place_in_the_factor():
+    links = shifted_laplacian(lattice(8, 8, 8), 0.0).tocoo()
+    matrix = sp.csr_matrix((1.0 * (links.row == links.col), (links.row, links.col)))
+    with mp.factor(matrix, atol=1, method="probing") as F:
+        assert abs(F.gradient() - sp.eye(512)).max() < 1e-5
