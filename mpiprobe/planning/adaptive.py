@@ -445,9 +445,8 @@ def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
     if problem.awaited:
         return (yield from _with_factor(reduction, posed, Factored(reduction, problem, *problem.awaited)))
     controller, way = Controller(reduction, problem), None
-    may_switch = (
-        is_apart and reduction.context.options.preconditioner == "auto" and factoring.applies(problem)
-    )
+    is_open = reduction.context.options.preconditioner == "auto" and problem.operator.entries is not None
+    may_switch = is_apart and is_open and factoring.applies(problem)
     with closing(controller.converge()) as run:
         while True:
             try:

@@ -2,21 +2,25 @@
 
 Calls are collective.
 
-This is the fast way with a factor. It takes no coloring, groups or checkpoint; a call that names one of those
-has its factor in the probing loop instead.
+This is the fast way with a factor. A call that names a coloring or smaller groups, or wants variances with a
+checkpoint, has its factor in the probing loop instead.
 """
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from mpiprobe.accuracy.errorbar import Estimate
+from mpiprobe.aliases import Array
 from mpiprobe.estimators.diagonal import Diagonal
 from mpiprobe.estimators.reductions import Reduction, Trace
-from mpiprobe.estimators.remainder import FEWEST_VECTORS, Remainder
+from mpiprobe.estimators.remainder import FEWEST_VECTORS, Design, Remainder
 from mpiprobe.estimators.variances import DiagonalReadout
+from mpiprobe.factors.incomplete.elimination import TooLarge
+from mpiprobe.factors.incomplete.factor import Settings
 from mpiprobe.functions import EPSILON
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max
@@ -37,30 +41,32 @@ from mpiprobe.planning.transforms import SUM_ROUNDING, Normalize
 from mpiprobe.planning.variances import Variances
 from mpiprobe.problem import Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary, Solution
+from mpiprobe.runtime.schema import FactoredState, Snapshot
 from mpiprobe.runtime.stop import SETUP_SHARE
 
 TRUNCATION_SHARE = 0.08  # of the tolerance; a step more of the few deep vectors costs less than more samples
 FEW_VECTORS = 1000  # these take no time on a matrix that has fewer rows
 FASTEST_PACE = 10  # no machine does this many times the work that the forecasts expect in a second
-BLOCK_BYTES, ENTRY_BYTES = (
-    900,
-    30,
-)  # beside the factor, for each row its vectors and modes, and for each entry of A
+BLOCK_BYTES, ENTRY_BYTES = 900, 30  # beside the factor: a row's vectors and modes, and an entry of A
+SAME_FACTOR = 1e-3  # of the tolerance; what the ranks' rounding may change in the known part of a value
 
 
 def applies(reduction: Reduction, problem: Problem) -> bool:
     """Return whether the call and its problem allow this way. Not collective."""
     context, options = reduction.context, reduction.context.options
     kind = type(reduction), reduction.functions[0].kind
+    if (stored := context.checkpoint.stored) is not None and isinstance(stored.state, FactoredState):
+        return True  # whatever groups are asked for now, since the stored vectors are this way's
     return (
         kind in ((Trace, "log"), (Diagonal, "inverse"))
         and len(reduction.functions) == 1
+        and (kind[0] is Trace or problem.n >= incomplete.FEWEST_MODE_ROWS)
         and not problem.is_shell
         and problem.nullspace is None
         and options.coloring_name == "auto"
         and options.group_size in (None, context.comm.size)
         and options.plan.recipe is None
-        and context.checkpoint.folder is None
+        and (context.checkpoint.folder is None or kind[0] is Trace)
     )
 
 
@@ -143,7 +149,8 @@ class Factored:
         return not self.context.stop.pause()
 
     def _determinant(self) -> Run[Solution | None]:
-        context, samples = self.context, (yield from self._first_vectors())
+        context, samples = self.context, self._resumed() or (yield from self._first_vectors())
+        self._register(samples, samples.design)
         left, shortfall = self.demand.most_work / SETUP_SHARE, 0.0
         while True:
             found, summary = self._estimate(samples)
@@ -152,20 +159,61 @@ class Factored:
             design = incomplete.following(samples, float(context.accuracy.tolerance(likely)))
             is_near_zero = verdict.judge(self.reduction, samples.n, found)[1]
             if design is None or is_near_zero or shortfall or context.stop.pause():
+                context.checkpoint.save()
                 return (yield from self._concluded(found, summary, shortfall))
             yield (work := incomplete.work_of(samples, design)) * context.comm.size / self.parts
             if design.deep * design.steps + design.linear > max(EXACT_STEPS * samples.n, FEW_VECTORS):
+                context.checkpoint.source = None
                 return None
             allowed = left if work <= left else FALLBACK_BUDGET_SHARE * left
-            if (
-                seconds := context.stop.usable_seconds()
-            ) is not None:  # the clock ends it, if the work does not
+            if (seconds := context.stop.usable_seconds()) is not None:  # then the clock ends it
                 allowed = FASTEST_PACE * seconds * WORK_PER_SECOND * self.parts
             design, spent = incomplete.afforded(samples, design, allowed)
             left, shortfall = left - spent, work if spent < work else 0.0
-            with context.clock.timing("probe"):
-                samples.add(design, self._go_on)
-            self._go_on(*[design.deep + design.linear] * 2)
+            self._add(samples, design)
+
+    def _add(self, samples: Remainder, design: Design) -> None:
+        self._register(samples, design)
+        with self.context.clock.timing("probe"):
+            samples.add(design, self._go_on)
+        self._go_on(len(samples.deep) + len(samples.linear), design.deep + design.linear)
+
+    def _register(self, samples: Remainder, design: Design) -> None:
+        """From now on, checkpoints hold these samples."""
+        factor, labels = samples.matrix.factor, np.zeros(self.problem.graph.count, np.int32)
+        settings = factor.settings.tolerance, factor.settings.parts, factor.rescue_level
+
+        def source() -> tuple[Snapshot, dict[str, Array]]:
+            state = FactoredState(settings, samples.known, astuple(design), samples.deep, samples.linear)
+            return Snapshot(self.problem.recipe, None, None, None, labels, 0, "none", state), {}
+
+        if self.context.checkpoint.folder is not None:
+            self.context.checkpoint.source = source
+
+    def _resumed(self) -> Remainder | None:
+        """Return the samples of the checkpoint with their factor, once they have reached their design."""
+        context = self.context
+        if (stored := context.checkpoint.stored) is None or not isinstance(
+            state := stored.state, FactoredState
+        ):
+            return None
+        preparation, design = replace(self._preparation(), parts=state.settings[1]), Design(*state.design)
+        context.notes.progress("factoring")
+        settings = Settings(*state.settings, self.demand.most_bytes / min(self.parts, state.settings[1]))
+        with suppress(TooLarge):
+            samples = preparation.examined(preparation.made(settings)[0])
+            if samples and abs(samples.known - state.known) <= SAME_FACTOR * preparation.tolerance(
+                state.known
+            ):
+                samples.settle(design.steps)
+                if samples.rounded(design) == design:
+                    samples.deep, samples.linear = state.deep, state.linear
+                    self._add(samples, design)
+                    return samples
+        context.notes.add(
+            "the checkpoint's preconditioner came out differently, so its vectors are run again"
+        )
+        return None
 
     def _variances(self) -> Run[Solution]:
         assert isinstance(self.demand, VarianceDemand)

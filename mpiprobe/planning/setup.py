@@ -22,6 +22,7 @@ from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.balance import balanced
 from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
 from mpiprobe.planning.incomplete import Unresolved
+from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.plan import Applied
 from mpiprobe.planning.preconditioning import Cholesky
 from mpiprobe.planning.runs import Run
@@ -29,6 +30,7 @@ from mpiprobe.planning.sampling import Inverse, Sample
 from mpiprobe.planning.transforms import Deflate, Equilibrate, Fsai, Normalize, Scale, Transform
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.context import Context
+from mpiprobe.runtime.schema import FactoredState
 
 TRANSFORMS: dict[str, type[Transform]] = {
     kind.name: kind for kind in (Scale, Normalize, Equilibrate, Fsai, Cholesky, Sample, Deflate)
@@ -205,6 +207,14 @@ def set_up(
         if not problem.matrix.hermitian:
             return (yield from balanced(reduction, problem))
         problem, stored = ends.from_entries(problem, [f]), context.checkpoint.stored
+        if stored is not None and isinstance(stored.state, FactoredState):
+            for step in stored.recipe:
+                problem = TRANSFORMS[step.name](*step.parameters).apply(context, problem, f)
+            guess = Forecast.typical(problem.n, problem.matrix.nonzeros).at(stored.state.settings[0])
+            error = float(context.accuracy.tolerance(problem.offset + stored.state.known))
+            if is_apart:
+                return replace(problem, awaited=(factoring.demand_for(context, problem, error), guess))
+            return (yield from _chosen(reduction, problem, may_factor, most_steps, False))
         if stored is not None:
             return (
                 yield from _followed(context, replace(problem, deflated=stored.deflated), f, stored.recipe)

@@ -19,6 +19,7 @@ MOSTLY_ROUNDING = 0.6  # of the tolerance
 NEAR_ZERO = 1e-2  # of the value before cancellation; an error above this says little, whatever the rtol
 _GIVE_ATOL = "the value is within its error of zero, where rtol cannot be met; give atol"
 _BELOW_ROUNDING = "it is below the rounding error for this matrix; ask for less"
+_RESUME = "time ran out; the same command goes on from the checkpoint"
 _MORE_TIME = "allow more time (--max-time), use more ranks, or ask for less"
 
 
@@ -56,7 +57,7 @@ def advice(context: Context, near_zero: bool, now: ErrorState | None, planner: P
         return _GIVE_ATOL
     late = context.stop.is_late()
     if late and context.checkpoint.folder is not None:
-        return "time ran out; the same command goes on from the checkpoint"
+        return _RESUME
     if now is not None and now.rounding > MOSTLY_ROUNDING:
         return _BELOW_ROUNDING
     move = now and planner.cheapest(now, 1.0)
@@ -79,6 +80,8 @@ def factored_advice(context: Context, near_zero: bool, best: Estimate, seconds: 
     if best.rounding[-1] > MOSTLY_ROUNDING * best.error[-1]:
         return _BELOW_ROUNDING
     cause = "time ran out; " * context.stop.is_late()
+    if cause and context.checkpoint.folder is not None:
+        return _RESUME
     if seconds:
         whole = context.comm.bcast(context.clock.elapsed() + seconds)
         cause += f"a whole run would take roughly {show_seconds(whole)}; "

@@ -66,7 +66,12 @@ def _from_1(state: Json, arrays: set[str]) -> Json:
     )
 
 
-_STEPS: list[Callable[[Json, set[str]], Json]] = [_from_1]
+def _from_2(state: Json, arrays: set[str]) -> Json:
+    """Version 3 only added the record "factored"."""
+    return state
+
+
+_STEPS: list[Callable[[Json, set[str]], Json]] = [_from_1, _from_2]
 
 
 def migrate(state: Json, version: int, arrays: set[str]) -> Json:

@@ -22,7 +22,7 @@ from mpiprobe.planning.plan import Applied
 from mpiprobe.problem import Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary
 
-VERSION = 2
+VERSION = 3
 SAME_OPERATOR = 1e-10  # relative; what the order of a long sum may change in a fingerprint
 
 
@@ -51,6 +51,21 @@ class Attempt:
 
 
 @dataclass(frozen=True)
+class FactoredState:
+    """How far the log-determinant from a factor has come.
+
+    `settings` make the factor again, which leaves the part `known` of the value. `design` is what the run is
+    adding up to, and `deep` and `linear` are the samples so far.
+    """
+
+    settings: tuple[float, int, int]
+    known: float
+    design: tuple[int, int, int]
+    deep: Array
+    linear: Array
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """A pass's problem and coloring, and the state of the method that drives it, if that has any."""
 
@@ -61,7 +76,7 @@ class Snapshot:
     labels: Array
     distance: int
     coloring: str
-    state: SamplingState | Attempt | None
+    state: SamplingState | Attempt | FactoredState | None
 
     def is_of(self, problem: Problem) -> bool:
         """Collective. Return whether the pass probed this very problem. Format 1 could not tell."""
@@ -89,6 +104,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             "polynomial"
         ),
     ),
+    "factored": (FactoredState, _keys("settings known design deep linear")),
     "polynomial": (Polynomial, _keys("coefficients residual slope trace rounding")),
     "steps": (Steps, _keys("most first tolerances relative offset growth drift")),
     "observed": (Observed, _keys("distance colors deviation")),

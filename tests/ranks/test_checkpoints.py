@@ -27,7 +27,7 @@ CASES = {
     "trace to an accuracy": (mp.trace, GRID, "log", {"rtol": 1e-5}),
     "diag to an accuracy": (mp.diag, GRID, "inv", {"rtol": 3e-3}),
     "approx to an accuracy": (mp.approx, GRID, "inv", {"rtol": 3e-3}),
-    "preconditioned": (mp.trace, JUMPING, "log", {"rtol": 1e-3}),
+    "preconditioned": (mp.trace, JUMPING, "log", {"rtol": 1e-3, "coloring": "greedy"}),
     "deflated": (mp.diag, power_law(1200, np.random.default_rng(0)), "exp", {"rtol": 0.05}),
 }
 

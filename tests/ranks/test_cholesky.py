@@ -339,11 +339,11 @@ def test_a_sweep_gives_each_hard_value_a_factor():
 @pytest.mark.ranks(2, 3)
 @pytest.mark.parametrize("first_alone", [False, True])
 def test_a_checkpoint_resumes_on_other_ranks(folder, first_alone):
-    matrix, truth = case("rough3d(11)")
-    options = {"atol": 0.5, "preconditioner": "cholesky"}
+    matrix, truth = case("matern3d(14)")
+    options = {"atol": 0.3, "preconditioner": "cholesky"}
 
     def stop_halfway(what, done, total):
-        if what.startswith("probing") and done:
+        if what.startswith("probing") and done > 16:
             os.kill(os.getpid(), signal.SIGUSR1)
 
     def run(alone, **more):
@@ -359,8 +359,9 @@ def test_a_checkpoint_resumes_on_other_ranks(folder, first_alone):
     assert [note for note in resumed.notes if "checkpoint" in note] == [
         f"resumed from the checkpoint in {folder}"
     ]
-    assert resumed.value == pytest.approx(straight.value, rel=1e-10)
-    assert_covers(resumed, truth, 0.5)
+    assert resumed.value == pytest.approx(straight.value, rel=1e-7)
+    assert resumed.matvecs < straight.matvecs
+    assert_covers(resumed, truth, 0.3)
 
 
 @pytest.mark.ranks(1)

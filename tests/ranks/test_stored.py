@@ -134,6 +134,18 @@ def test_a_checkpoint_of_version_2(folder, name):
     assert np.linalg.norm(miss) <= 1.5 * result.error < 0.3 * abs(result.value)
 
 
+@pytest.mark.ranks(1, 2)
+def test_a_checkpoint_of_version_3(folder):
+    """Its vectors count if this processor makes the same factor, and either way the result holds."""
+    if WORLD.rank == 0:
+        shutil.copytree(STORED / "checkpoint-3" / "factored", folder, dirs_exist_ok=True)
+    WORLD.Barrier()
+    matrix = shifted_laplacian(lattice(12, 12, 12), 0.01)
+    result = mp.logdet(distribute(matrix), atol=0.1, preconditioner="cholesky", checkpoint=folder)
+    assert any("resumed" in note for note in result.notes)
+    assert abs(result.value - np.linalg.slogdet(matrix.toarray())[1]) <= 1.5 * result.error <= 0.15
+
+
 def uneven(matrix):
     units = sp.diags(1.0 + np.arange(matrix.shape[0]) % 5)
     return (units @ matrix @ units).tocsr()
