@@ -61,7 +61,9 @@ def test_without_near_there_is_one_color_and_no_factor(f):
 @alone
 def test_the_graph_of_near_saves_products():
     operator, truth = aslinearoperator(GRID), np.linalg.slogdet(GRID.toarray())[1]
-    plain, colored = (mp.logdet(operator, rtol=5e-4, near=near) for near in (None, GRID))
+    plain, colored = (
+        mp.logdet(operator, rtol=5e-4, near=near, preconditioner="none") for near in (None, GRID)
+    )
     assert_covers(plain, truth)
     assert_covers(colored, truth)
     assert 1 < colored.colors < N and 2 * colored.matvecs < plain.matvecs
