@@ -9,7 +9,8 @@ from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar, get_args
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from mpiprobe.aliases import Array, Mat, Vec
+from mpiprobe.aliases import Array, Comm, Mat, Vec
+from mpiprobe.api import operators
 from mpiprobe.api.calling import public
 from mpiprobe.api.remote import RemoteSeries
 from mpiprobe.errors import InputError
@@ -20,6 +21,9 @@ from mpiprobe.kept.intake import Given, Intake, OutsidePattern
 from mpiprobe.kept.series import Series
 from mpiprobe.kept.stored import Structure
 from mpiprobe.kept.subspace import Restriction
+from mpiprobe.krylov.cg import Product
+from mpiprobe.operators import shell
+from mpiprobe.operators.shell import is_operator
 from mpiprobe.options import (
     Accuracy,
     MethodName,
@@ -55,6 +59,10 @@ def _while_open(method: Callable[Concatenate["Factor", P], T]) -> Callable[Conca
     return checked
 
 
+def _comm_of(A: Mat) -> Comm:
+    return shell.comm_of(A) if is_operator(A) else petsc.comm_of(A)
+
+
 def _chosen_rows(exact: Any, count: int) -> Array:
     rows = np.atleast_1d([] if exact is None else exact)
     if rows.dtype.kind == "b" and rows.shape == (count,):
@@ -87,16 +95,16 @@ class Factor:
     constraints or a null space, A⁻¹ below stands for the covariance that they leave.
     """
 
-    def __init__(self, A: Mat, series: Series | RemoteSeries, accuracy: Accuracy) -> None:
-        self._accuracy = accuracy
+    def __init__(self, A: Mat, near: Any, series: Series | RemoteSeries, accuracy: Accuracy) -> None:
+        self._accuracy, self._near, self._is_operator = accuracy, near, is_operator(A)
         self._series, self._is_closed, self._mat = series, False, None
         with ExitStack() as cleanup:
             cleanup.callback(series.close)
-            self._comm = cleanup.enter_context(private(owner := petsc.comm_of(A)))
-            matrix = intake.given(A, self._comm, "the matrix")
+            self._comm = cleanup.enter_context(private(owner := _comm_of(A)))
+            matrix, product = self._taken(A, near, None)
             self._intake = Intake.of(self._comm, matrix.structure)
             values, self._origin = self._intake.values(matrix, True)
-            series.refactor(values, None, self._intake.pattern)
+            series.refactor(values, None, self._intake.pattern, product)
             # PETSc frees a communicator with its last object, so we keep one.
             self._holder = petsc.to_vec(np.empty(0), owner) if petsc.is_mat(A) else None
             if self._holder is not None:
@@ -108,10 +116,20 @@ class Factor:
         self._layout = self._intake.pattern.rows
         self._data: Array | None = None  # what `_load` was last given, while that is what is factored
 
+    def _taken(self, A: Mat, near: Any, starts: Array | None) -> tuple[Given, Product | None]:
+        """Return the matrix to factor, and the product with A if that is an operator."""
+        if not self._is_operator and near is None:
+            return intake.given(A, self._comm, "the matrix", starts), None
+        if not self._is_operator:
+            raise InputError("the option near goes with a factor that was made from an operator")
+        return operators.with_near(A, near, self._comm, starts)
+
     def _given(self, matrix: Mat, name: str) -> Given:
         return intake.given(matrix, self._comm, name, self._layout.starts)
 
-    def _refactor(self, matrix: Given, replan: bool | None, must_be_symmetric: bool) -> None:
+    def _refactor(
+        self, matrix: Given, replan: bool | None, must_be_symmetric: bool, product: Product | None = None
+    ) -> None:
         self._data, wider = None, None
         try:
             values, structure = self._intake.values(matrix, must_be_symmetric)
@@ -120,7 +138,7 @@ class Factor:
                 raise OutsidePattern(f"{error}, and replan=False forbids a new plan") from None
             wider = self._intake.widened(matrix.structure)
             values, structure = wider.values(matrix, must_be_symmetric)
-        self._series.refactor(values, replan, None if wider is None else wider.pattern)
+        self._series.refactor(values, replan, None if wider is None else wider.pattern, product)
         self._intake, self._latest, self._replan = wider or self._intake, structure, replan
 
     def _widen(self, cause: str, *structures: Structure) -> None:
@@ -132,19 +150,25 @@ class Factor:
         self._intake = wider
 
     @_while_open
-    def refactor(self, A: Mat, replan: bool | None = None) -> None:
+    def refactor(self, A: Mat, replan: bool | None = None, near: Any = None) -> None:
         """Factor new values on the kept plan. Stored zeros count as pattern, and a part of it will do.
 
         By default it plans anew only if it must: the factor breaks down, an entry falls outside the pattern,
         or the error has grown to ten times what was asked. The next result's notes say so. `replan=True`
         forces a new plan, and `replan=False` forbids one.
 
+        A factor of an operator takes another operator, which must not change while it is in use. It keeps
+        the last `near`, unless it is given a new one.
+
         Raises InputError if A is not positive definite. The factor then serves again after the next
         `refactor`.
         """
         if replan is not None and not isinstance(replan, bool | np.bool_):
             raise InputError(f"replan must be None, True or False, not {replan!r}")
-        self._refactor(self._given(A, "the matrix"), None if replan is None else bool(replan), True)
+        near = self._near if near is None else near
+        matrix, product = self._taken(A, near, self._layout.starts)
+        self._refactor(matrix, None if replan is None else bool(replan), True, product)
+        self._near = near
         self._mat = A if self._holder is not None and petsc.is_mat(A) else None
 
     @_while_open
@@ -157,9 +181,9 @@ class Factor:
     @_while_open
     def _first_structure(self) -> Structure:
         """Return where the numbers that `_load` takes are in the matrix."""
-        if self._comm.size > 1:
+        if self._comm.size > 1 or self._is_operator:
             raise InputError(
-                "for automatic differentiation, make the factor from a SciPy matrix, with ranks="
+                "for automatic differentiation, make the factor from a SciPy matrix; it may have ranks="
             )
         return self._origin
 
@@ -195,7 +219,7 @@ class Factor:
         Without `dA`, return the derivative by each stored entry, which estimates A⁻¹ there. That is a matrix
         of the kind, format and entry order that was last factored.
         """
-        if dA is None:
+        if dA is None and not self._is_operator:
             if not self._intake.covers(self._latest):
                 self._widen("the matrix stores zeros outside the kept pattern", self._latest)
             found = self._latest.holding(self._by_entry(self._latest))
@@ -206,6 +230,11 @@ class Factor:
             )
         if not isinstance(dA, Sequence) or not dA:
             raise InputError("dA must be a list of one or more matrices")
+        if self._is_operator:
+            products = [
+                operators.product_with(change, self._layout, f"dA[{k}]") for k, change in enumerate(dA)
+            ]
+            return self._series.gradient(products)
         changes = [self._given(change, f"dA[{k}]") for k, change in enumerate(dA)]
         try:
             values = [self._intake.values(change, False)[0] for change in changes]
@@ -298,7 +327,7 @@ class Factor:
     def close(self) -> None:
         """Free the factor's memory and end its ranks. Leaving a `with` block does this too."""
         if not self._is_closed:
-            self._is_closed, self._data, self._mat = True, None, None
+            self._is_closed, self._data, self._mat, self._near = True, None, None, None
             self._layout = self._layout.holding(self._layout.csr[:, :0])
             del self._intake, self._origin, self._latest
             self._cleanup.close()
@@ -319,6 +348,7 @@ def factor(
     method: MethodName = "auto",
     nullspace: Any = None,
     constraints: Any = None,
+    near: Any = None,
     seed: int = 0,
     ranks: int | None = None,
     progress: Progress | None = None,
@@ -359,11 +389,20 @@ def factor(
     >>> print(f"{F.logdet():.2f}", F.gradient([I, L]).values.round(1), F.solve(np.ones(1000))[500].round(6))
     1317.03 [288.6 422.7] 0.5
     """
-    accuracy, size = goal_of(None, rtol, atol), petsc.comm_of(A).size
+    accuracy, size = goal_of(None, rtol, atol), _comm_of(A).size
     assert isinstance(accuracy, Accuracy)
     require_choice("method", method, get_args(MethodName))
     settings = Settings(accuracy, method, require_integer("seed", seed, 0))
-    restriction = Restriction(constraints, nullspace, origin_of(A).is_single)
-    if ranks is None or (ranks := require_integer("number of ranks", ranks, 1)) == size:
-        return Factor(A, Series(settings, restriction, progress), accuracy)
-    return Factor(A, RemoteSeries(settings, restriction, progress, ranks), accuracy)
+    ranks = size if ranks is None else require_integer("number of ranks", ranks, 1)
+    if is_operator(A):
+        needs = {"--method direct": method == "direct", "the option ranks": ranks != size}
+        needs |= {
+            "the option nullspace": nullspace is not None,
+            "the option constraints": constraints is not None,
+        }
+        if what := next(filter(needs.get, needs), None):
+            raise InputError(f"{what} needs a matrix's entries, and an operator has none; leave it out")
+    restriction = Restriction(constraints, nullspace, not is_operator(A) and origin_of(A).is_single)
+    if ranks == size:
+        return Factor(A, near, Series(settings, restriction, progress), accuracy)
+    return Factor(A, near, RemoteSeries(settings, restriction, progress, ranks), accuracy)

@@ -107,7 +107,7 @@ def _require_possible(arguments: dict[str, Any], ranks: int) -> None:
     if is_fixed and has_factor and isinstance(arguments.get("coloring"), Coloring):
         raise InputError(
             "a Coloring keeps its factor's pattern in the processes that use it, and those of ranks= end "
-            "with each call; leave ranks out, or run the program under mpirun"
+            "with each call; use mpiprobe.factor, which keeps its ranks"
         )
 
 

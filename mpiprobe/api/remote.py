@@ -176,7 +176,10 @@ class RemoteSeries:
         starts = even_starts(rows.shape[0], self._ranks)
         return [rows[starts[rank] : starts[rank + 1]] for rank in range(self._ranks)]
 
-    def refactor(self, values: Array, replan: bool | None, pattern: Pattern | None = None) -> None:
+    def refactor(
+        self, values: Array, replan: bool | None, pattern: Pattern | None = None, product: object = None
+    ) -> None:
+        assert product is None
         if self._job is None:  # not before the first matrix has passed its checks
             self._job = _Job(self._ranks, self._progress)
             self._call("open", *map(self._each, self._opening))
@@ -191,7 +194,7 @@ class RemoteSeries:
     def logdet(self) -> Result:
         return self._call("logdet")[0]
 
-    def gradient(self, changes: list[Array]) -> Gradient:
+    def gradient(self, changes: list[Any]) -> Gradient:
         parts = zip(*(np.split(change, self._cuts) for change in changes), strict=True)
         return self._call("gradient", [*map(list, parts)])[0]
 

@@ -1,7 +1,7 @@
 """What an exact factor, an incomplete one, and the constraints around either have in common."""
 
 import sys
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from mpiprobe import randomness
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import OutsideDomain
+from mpiprobe.krylov.cg import Product
 from mpiprobe.parallel.collective import all_sum
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.results import ProbingSummary
@@ -49,8 +50,11 @@ class Backend(Protocol):
     def __str__(self) -> str:
         """Describe the plan in lines like those of `summary.py`. Not collective."""
 
-    def refactor(self, values: Array) -> None:
-        """Raise OutsideDomain unless the matrix is positive definite. The plan stays usable after that."""
+    def refactor(self, values: Array, product: Product | None = None) -> None:
+        """Raise OutsideDomain unless the matrix is positive definite. The plan stays usable after that.
+
+        Only a plan that was made with a `product` takes one. That is then A, and the `values` are near it.
+        """
 
     def logdet(self) -> Estimate:
         """Return the log-determinant, which is cached until `refactor`."""
@@ -67,8 +71,8 @@ class Backend(Protocol):
         The mean of the rows estimates A⁻¹ on the pattern.
         """
 
-    def gradient(self, changes: list[Array]) -> Estimate:
-        """Return the derivative of `logdet` along each of these values."""
+    def gradient(self, changes: list[Any]) -> Estimate:
+        """Return the derivative of `logdet` along each of these values, or products if A is one."""
 
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         """Return `correction` plus the diagonal of A⁻¹, or of B·A⁻¹·Bᵀ in the layout of the combinations B.

@@ -116,7 +116,7 @@ class Constrained:
     def __str__(self) -> str:
         return f"{self._inner}\n  subspace orthogonal to {self._subspace.description}"
 
-    def refactor(self, values: Array) -> None:
+    def refactor(self, values: Array, product: object = None) -> None:
         raised = anchored(self._pattern, self._subspace, values)
         self._inner.refactor(raised)
         self._condition(values, raised)

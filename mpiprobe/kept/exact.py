@@ -97,7 +97,7 @@ class Exact:
     def __str__(self) -> str:
         return f"  factor   exact, with {self.nonzeros:,} nonzeros"
 
-    def refactor(self, values: Array) -> None:
+    def refactor(self, values: Array, product: object = None) -> None:
         if not self._has_room:
             self._require_room()
         self._values, self._inverse = values, None

@@ -14,6 +14,7 @@ from mpiprobe.kept.choice import Settings, planned
 from mpiprobe.kept.constrained import Constrained, anchored
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.subspace import Restriction, subspace_of
+from mpiprobe.krylov.cg import Product
 from mpiprobe.runtime.notes import Notes
 
 ERROR_GROWTH = 10  # a plan is kept until its error is this many times what was asked
@@ -44,7 +45,7 @@ class Plans:
         if self._plan is None:
             self._subspace = subspace_of(pattern.matrix(values), self._restriction)
         if (subspace := self._subspace) is None:
-            return planned(pattern, values, self._settings, self.notes)
+            return planned(pattern, values, self._settings, self.notes, self._product)
         with ExitStack() as undo:
             inner = planned(pattern, anchored(pattern, subspace, values), self._settings, self.notes)
             undo.callback(inner.close)
@@ -65,8 +66,18 @@ class Plans:
         ending = f"  plans    {plans:,}, on {ranks:,} rank{'s' * (ranks > 1)}"
         self.state = State(plan.method, plans, f"{heading}\n{plan}\n{ending}")
 
-    def refactor(self, values: Array, replan: bool | None, pattern: Pattern | None = None) -> None:
-        """Factor `values`, which are on a new `pattern` if one is given."""
+    def refactor(
+        self,
+        values: Array,
+        replan: bool | None,
+        pattern: Pattern | None = None,
+        product: Product | None = None,
+    ) -> None:
+        """Factor `values`, which are on a new `pattern` if one is given.
+
+        With a `product`, that is the matrix, and the `values` are only near it.
+        """
+        self._product = product
         began, self._is_factored, self.is_fresh = time.perf_counter(), False, False
         if pattern is not None:
             self._replan(pattern, values, "an entry fell outside its pattern")
@@ -75,7 +86,7 @@ class Plans:
         else:
             assert self._plan is not None
             try:
-                self._plan.refactor(values)
+                self._plan.refactor(values, product)
             except Breakdown as error:
                 if replan is False:
                     raise Breakdown(f"{error}, and replan=False forbids a new plan") from None

@@ -17,6 +17,7 @@ from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.plans import ERROR_GROWTH, Plans, State
 from mpiprobe.kept.subspace import Restriction
 from mpiprobe.kept.variances import with_solved
+from mpiprobe.krylov.cg import Product
 from mpiprobe.models.gradient import Gradient
 from mpiprobe.options import Progress
 from mpiprobe.parallel import memory
@@ -47,8 +48,14 @@ class Series:
     def state(self) -> State:
         return self._plans.state
 
-    def refactor(self, values: Array, replan: bool | None, pattern: Pattern | None = None) -> None:
-        self._plans.refactor(values, replan, pattern)
+    def refactor(
+        self,
+        values: Array,
+        replan: bool | None,
+        pattern: Pattern | None = None,
+        product: Product | None = None,
+    ) -> None:
+        self._plans.refactor(values, replan, pattern, product)
 
     def values(self) -> Array:
         return self._plans.values()
@@ -118,7 +125,7 @@ class Series:
             )
         return self._result(estimate, self._report(plan, "log", began, converged))
 
-    def gradient(self, changes: list[Array]) -> Gradient:
+    def gradient(self, changes: list[Any]) -> Gradient:
         began, plan = time.perf_counter(), self._plans.sound()
         estimate = plan.gradient(changes)
         return Gradient(

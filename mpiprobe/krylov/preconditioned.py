@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -125,23 +125,12 @@ class PlannedEngine(BlockEngine):
         factor = self.settings.most_bytes * math.ceil(self.settings.parts / group_size)
         return factor + super().bytes_on_rank(job, group_size, width)
 
-    def factored(
-        self, group: Group, report: Report, kept: IncompleteFactor | bool = False
-    ) -> "PreconditionedEngine":
-        """Collective on all groups. Make the same factor in each.
-
-        It is to be `kept`, or is that earlier one again.
-        """
+    def factored(self, group: Group, report: Report) -> "PreconditionedEngine":
+        """Collective on all groups. Make the same factor in each."""
         failure: Exception | None = None
         try:
-            if isinstance(kept, IncompleteFactor):
-                factor = kept
-                factor.refactor(factor.order.arranged(group.rows))
-            else:
-                # A kept factor outlives the communicator of this call.
-                rows = replace(group.rows, comm=group.comm.Dup()) if kept else group.rows
-                order = Arrangement(rows, self.settings.parts)
-                factor = IncompleteFactor(order, self.settings, kept, group.bits, report)
+            order = Arrangement(group.rows, self.settings.parts)
+            factor = IncompleteFactor(order, self.settings, False, group.bits, report)
         except (InputError, TooLarge) as caught:
             failure = caught.with_traceback(None)
         if (failure := first_found(group.world, failure)) is not None:

@@ -22,7 +22,7 @@ from mpiprobe.parallel.rows import Rows, make_csr
 
 T = TypeVar("T")
 Arrays = tuple[Array, Array, Array]
-OPERATORS = "Only logdet, trace and diag take an operator, as A and in the processes that call them"
+OPERATORS = "Only factor, logdet, trace and diag take an operator, as A and in the processes that call them"
 SPLIT_CHUNK = 1 << 16
 
 # PETSc's own command-line options, which the command hands over before PETSc starts.

@@ -19,7 +19,7 @@ from mpiprobe.planning.approximation import ApproximationSearch
 from mpiprobe.planning.costs import UNNOTICED_WORK, WORK_PER_SECOND, Costs
 from mpiprobe.planning.exact_costs import affordable, show_work
 from mpiprobe.planning.fixed_distance import FixedDistanceProbing
-from mpiprobe.planning.fixed_factor import FixedFactorProbing
+from mpiprobe.planning.fixed_factor import on_kept_factor
 from mpiprobe.planning.method import DirectMethod, is_met
 from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.verdict import direct_advice
@@ -138,12 +138,12 @@ def direct_methods(
     ]
 
 
-def probed(reduction: Reduction, problem: Problem) -> Run[Solution]:
+def probed(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ()) -> Run[Solution]:
     """Probe at a fixed distance by the paper's method, or else until the accuracy is met."""
     context = reduction.context
     if isinstance(context.goal, FixedDistance):
         if context.options.preconditioner not in ("auto", "none"):
-            return FixedFactorProbing(reduction, context.goal).solve(problem)
+            return on_kept_factor(reduction, problem, changes)
         return FixedDistanceProbing(reduction, context.goal).solve(problem)
     if isinstance(reduction, Pattern):
         return (yield from ApproximationSearch(reduction).solve(problem))
@@ -163,7 +163,7 @@ def solve(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ()) 
             context.notes.add(f"resumed from the checkpoint in {context.checkpoint.folder}")
     reduction.adopt(problem)
     direct = [] if context.is_fixed or problem.is_shell else direct_methods(reduction, problem, changes)
-    found, reason = by_method(context, problem, probed(reduction, problem), direct)
+    found, reason = by_method(context, problem, probed(reduction, problem, changes), direct)
     if found.method == "direct":
         found = concluded(context, problem, found, reduction.tolerance(found.estimate.value))
     advise(context, found, direct)

@@ -23,7 +23,9 @@ from mpiprobe.runtime.context import Context
 
 DEFAULT_ENTRY_RTOL, LOOSEST_ENTRY_RTOL = 0.01, 0.1
 ATOL_PER_SQRT_N = 0.2  # times entry_rtol: a plan for this error of the log-determinant suits such variances
-ATTEMPTS, MARGIN = 3, 0.7  # each attempt aims at this share of the accuracy that the last one missed
+ATTEMPTS, MARGIN = 4, 0.7  # each attempt aims at this share of the accuracy that the last one missed
+
+Attempt = tuple[Solution, float]  # with the aim that it has reached, which may be finer than it was given
 
 
 def obstacle(context: Context, matrix: Matrix) -> str | None:
@@ -60,7 +62,7 @@ def _factored(
     ]
     restriction = Restriction(options.constraints, options.nullspace, matrix.input_rounding > 0)
     with closing(
-        Plans(Settings(accuracy, options.method, options.seed), restriction, context.notes)
+        Plans(Settings(accuracy, options.method, options.seed, evaluations=1), restriction, context.notes)
     ) as plans:
         with context.clock.timing("factor"):
             intake = Intake.of(context.comm, *(each.structure for each in given))
@@ -82,18 +84,18 @@ def solution(context: Context, plans: Plans, estimate: Estimate) -> Solution:
 
 
 def _to_accuracy(
-    context: Context, attempt: Callable[[float], Solution], aim: float, tolerance: Callable[[Array], Array]
+    context: Context, attempt: Callable[[float], Attempt], aim: float, tolerance: Callable[[Array], Array]
 ) -> Solution:
     """Repeat the `attempt` with a finer `aim`, which its errors follow, until they meet their `tolerance`."""
     for _ in range(ATTEMPTS):
-        found = attempt(aim)
+        found, reached = attempt(aim)
         allowed, error = tolerance(found.estimate.value), found.estimate.error
         if is_met(found.estimate, allowed, 0):
             return replace(found, converged=True)
         share = float(np.min(allowed[error > allowed] / error[error > allowed], initial=1.0))
         if found.method == "direct" or not 0 < share < 1:
             break
-        aim *= MARGIN * share
+        aim = MARGIN * share * min(aim, reached)
     context.notes.warn("the accuracy was not reached; see the result's error")
     return replace(found, converged=False)
 
@@ -105,9 +107,9 @@ def _accuracy(context: Context) -> Accuracy:
 def logdet(context: Context, matrix: Matrix) -> Solution:
     accuracy = _accuracy(context)
 
-    def attempt(share: float) -> Solution:
+    def attempt(share: float) -> Attempt:
         with _factored(context, matrix, Accuracy(share * accuracy.rtol, share * accuracy.atol)) as (plans, _):
-            return solution(context, plans, plans.factored().logdet())
+            return solution(context, plans, plans.factored().logdet()), share
 
     return _to_accuracy(context, attempt, 1.0, accuracy.tolerance)
 
@@ -116,9 +118,10 @@ def gradient(context: Context, matrix: Matrix, changes: Sequence[Rows]) -> Solut
     """The first attempt takes each derivative to be like that along A itself, which is n."""
     accuracy = _accuracy(context)
 
-    def attempt(atol: float) -> Solution:
+    def attempt(atol: float) -> Attempt:
         with _factored(context, matrix, Accuracy(0.0, atol), changes) as (plans, values):
-            return solution(context, plans, plans.factored().gradient(values))
+            plan = plans.factored()
+            return solution(context, plans, plan.gradient(values)), float(plan.logdet().error[0])
 
     return _to_accuracy(context, attempt, float(accuracy.tolerance(matrix.n)), accuracy.tolerance)
 
@@ -131,9 +134,10 @@ def variances(context: Context, matrix: Matrix, combinations: Rows | None) -> So
     """Without an accuracy, only the entries are held to one."""
     accuracy = _accuracy(context) if _accuracy(context).is_given else Accuracy(0.0, 0.0, DEFAULT_ENTRY_RTOL)
 
-    def attempt(entry_rtol: float) -> Solution:
+    def attempt(entry_rtol: float) -> Attempt:
         with _factored(context, matrix, _for_entries(matrix, entry_rtol)) as (plans, _):
-            return solution(context, plans, plans.factored().variances(entry_rtol, combinations, 0.0))
+            estimate = plans.factored().variances(entry_rtol, combinations, 0.0)
+            return solution(context, plans, estimate), float(estimate.error[-1])
 
     def tolerance(values: Array) -> Array:
         return np.array([accuracy.tolerance(values[0]), accuracy.entry_rtol or np.inf])

@@ -39,20 +39,16 @@ class Cholesky(Settings, Transform):
         return preconditioned(context, problem, f, self)
 
 
-def _made(
-    context: Context, planned: PlannedEngine, kept: IncompleteFactor | None = None
-) -> PreconditionedEngine:
+def _made(context: Context, planned: PlannedEngine) -> PreconditionedEngine:
     context.notes.progress("factoring")
     group = context.engines.group_for(planned, pilot_job(context, planned.matrix.n, products=False))
     with context.clock.timing("factor"):
-        return planned.factored(group, partial(context.notes.progress, "factoring"), kept or context.is_fixed)
+        return planned.factored(group, partial(context.notes.progress, "factoring"))
 
 
-def preconditioned(
-    context: Context, problem: Problem, f: Function, settings: Settings, kept: IncompleteFactor | None = None
-) -> Problem:
-    """Make a factor, or make the `kept` one again, and return the problem on B."""
-    engine = _made(context, PlannedEngine(problem.matrix, problem.operator, settings), kept)
+def preconditioned(context: Context, problem: Problem, f: Function, settings: Settings) -> Problem:
+    """Make a factor, and return the problem on B."""
+    engine = _made(context, PlannedEngine(problem.matrix, problem.operator, settings))
     problem = replace(problem, operator=engine, promised=None)
     problem = replace(problem, spectrum=context.comm.bcast(problem.known_spectrum()))
     if f.kind == "inverse":

@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import signal
 from contextlib import suppress
 from functools import cache
@@ -277,7 +278,7 @@ def test_with_a_coloring_the_estimate_is_smooth():
     def miss(t, coloring):
         matrix = prior + 0.01 * t * eye
         result = mp.logdet(distribute(matrix), coloring=coloring, **fixed)
-        assert (result.preconditioner, result.error) == ("cholesky", None)
+        assert result.preconditioner == "cholesky" and abs(result.value - logdet(matrix)) <= 2 * result.error
         return result.value - logdet(matrix)
 
     def coloring():
@@ -291,17 +292,25 @@ def test_with_a_coloring_the_estimate_is_smooth():
     assert 30 * roughness < np.abs(np.diff([miss(t, coloring()) for t in values], 4)).max()
 
 
-@pytest.mark.ranks(2)
-def test_a_kept_pattern_that_does_not_serve_is_replaced():
+@pytest.mark.ranks(1, 2)
+def test_a_stale_pattern_is_replaced_and_the_gradient_has_the_factor_too():
     matrix, truth = case("matern3d(10)")
     A = distribute(matrix)
     fixed = {"coloring": mp.color(A, 1), "signs": True, "preconditioner": "cholesky"}
-    mp.logdet(A, group_size=1, **fixed)
-    result = mp.logdet(A, group_size=2, **fixed)
-    assert any("jumps" in note for note in result.notes)
-    assert result.value == pytest.approx(truth, abs=1)
-    with pytest.raises(mp.InputError, match="indefinite"):
-        mp.logdet(A, group_size=2, shift=-0.1, **fixed)
+    mp.logdet(eye := distribute(sp.eye(1000)), **fixed)
+    results = [mp.logdet(A, seed=seed, **fixed) for seed in (0, 1, 0)]
+    assert ["stale" in " ".join(result.notes) for result in results] == [True, False, False]
+    assert results[0].value == results[2].value != results[1].value
+    assert all(abs(result.value - truth) <= 2 * result.error < 1 for result in results)
+    slope = mp.logdet_gradient(A, [eye], **fixed)
+    assert (
+        abs(slope.values - np.linalg.inv(matrix.toarray()).trace()) <= 2 * slope.errors < 0.1 * slope.values
+    )
+    below, above = (mp.logdet(A, shift=shift, **fixed).value for shift in (-1e-5, 1e-5))
+    assert (above - below) / 2e-5 == pytest.approx(slope.values[0], rel=1e-3)
+    assert pickle.loads(pickle.dumps(fixed["coloring"])).colors == fixed["coloring"].colors
+    with pytest.raises(mp.InputError, match="definite"):
+        mp.logdet(A, shift=-0.1, **fixed)
 
 
 @pytest.mark.parametrize("options", [{"preconditioner": "cholesky"}, {}])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from fields import METHODS, bym2, gaussian, lattice, matern
+from scipy.sparse.linalg import aslinearoperator
 from truth import WORLD, distribute, whole
 
 import mpiprobe as mp
@@ -216,3 +217,50 @@ def test_it_plans_anew_for_entries_outside_the_pattern(method):
         assert result.value == pytest.approx(gaussian(EYE + L @ L)[0], abs=0.2)
         F.refactor(distribute(EYE + L), replan=True)
         assert F.plans == 4
+
+
+class RankOneUpdate:
+    """A shell Mat's products with A + uuᵀ."""
+
+    def __init__(self, matrix, u):
+        self.matrix, self.u = distribute(matrix), vec(u)
+
+    def mult(self, _, x, y):
+        self.matrix.mult(x, y)
+        y.axpy(self.u.dot(x), self.u)
+
+
+def shell(matrix, u):
+    context = RankOneUpdate(matrix, u)
+    if WORLD.size == 1:
+        return aslinearoperator(matrix) + aslinearoperator(np.outer(u, u))
+    mat = petsc.start(WORLD)[0].Mat().createPython(context.matrix.getSizes(), context, WORLD)
+    mat.setUp()
+    return mat
+
+
+@pytest.mark.parametrize("has_near", [True, False])
+def test_an_operator(has_near):
+    A, u = L + EYE, RANDOM[0] / 10
+    logdet, covariance = gaussian(sp.csr_matrix(2 * A + np.outer(u, u)))
+    with mp.factor(shell(A, u), atol=0.5, near=A if has_near else None) as F:
+        F.refactor(shell(2 * A, u), near=2 * A if has_near else None)
+        result, slopes = F.logdet(), F.gradient([distribute(L @ L), shell(0 * A, u)])
+        assert F.method == "probing" and abs(result.value - logdet) <= 2 * result.error < 2
+        assert np.all(
+            np.abs(slopes.values - [np.trace(L @ L @ covariance), u @ covariance @ u]) <= 2 * slopes.errors
+        )
+        assert F.solve(RANDOM.T) == pytest.approx(covariance @ RANDOM.T, abs=1e-8)
+        assert np.mean(np.abs(F.variances(0.1).to_numpy() / covariance.diagonal() - 1) < 0.1) > 0.9
+        draws = F.sample(20)
+        draws = draws if WORLD.size == 1 else np.array([*map(whole, draws)])
+        assert np.mean(draws * np.linalg.solve(covariance, draws.T).T) == pytest.approx(1, abs=0.1)
+        for call, cause in [
+            (lambda: F.refactor(distribute(A)), "only operators"),
+            (lambda: F.refactor(shell(-A, u)), "not positive definite"),
+            (lambda: F.refactor(shell(sp.triu(A), u)), "not symmetric"),
+            (F.gradient, "list of one or more"),
+            (lambda: mp.factor(shell(A, u), constraints=u), "needs a matrix's entries"),
+        ]:
+            with pytest.raises(mp.InputError, match=cause):
+                call()
