@@ -74,6 +74,9 @@ class Backend(Protocol):
     def gradient(self, changes: list[Any]) -> Estimate:
         """Return the derivative of `logdet` along each of these values, or products if A is one."""
 
+    def sharpen(self, share: float) -> None:
+        """Plan more vectors, as far as the budget goes, so that sampling errors fall to this `share`."""
+
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         """Return `correction` plus the diagonal of A⁻¹, or of B·A⁻¹·Bᵀ in the layout of the combinations B.
 

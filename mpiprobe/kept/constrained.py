@@ -222,6 +222,9 @@ class Constrained:
             estimate, value=estimate.value + added, rounding=estimate.rounding + self._relative * size
         )
 
+    def sharpen(self, share: float) -> None:
+        self._inner.sharpen(share)
+
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         """A combination of the constraints has no variance, which no estimate could find to 5%."""
         modes, basis = (

@@ -147,6 +147,9 @@ class Exact:
         values, sizes = all_sum(self._comm, sums).T
         return only_rounding(values, (self._relative_error() + ROUNDING) * sizes, sizes)
 
+    def sharpen(self, share: float) -> None:
+        """Nothing is sampled."""
+
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         if combinations is None:
             values = self.inverse()[0, self._pattern.diagonal]

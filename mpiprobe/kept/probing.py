@@ -281,6 +281,17 @@ class Probing:
         relative = float(np.finfo(self._factor.elimination.dtype).eps) + value.rounding[0] / self._pattern.n
         return Estimate(means, sampling, truncation, 4 * relative * (sizes + np.abs(means)), sizes, deviation)
 
+    def sharpen(self, share: float) -> None:
+        self.logdet()
+        samples, done = self._samples, self._design
+        deep, linear = (math.ceil(count / share**2) for count in (done.deep, done.linear))
+        wanted = samples.rounded(replace(done, deep=deep, linear=linear))
+        samples.add(
+            planning.afforded(samples, wanted, VECTORS_SHARE * self._demand.most_work)[0], self._go_on
+        )
+        self._design, self._sums = samples.design, None
+        self.summary = replace(self.summary, replicates=self._design.deep + self._design.linear)
+
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
         pattern = self._pattern
         wanted = pattern.rows if combinations is None else combinations

@@ -21,6 +21,7 @@ from mpiprobe.planning.exact_costs import affordable, show_work
 from mpiprobe.planning.fixed_distance import FixedDistanceProbing
 from mpiprobe.planning.fixed_factor import on_kept_factor
 from mpiprobe.planning.method import DirectMethod, is_met
+from mpiprobe.planning.one_factor import gradient_if_faster
 from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.verdict import direct_advice
 from mpiprobe.problem import Problem
@@ -147,7 +148,8 @@ def probed(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ())
         return FixedDistanceProbing(reduction, context.goal).solve(problem)
     if isinstance(reduction, Pattern):
         return (yield from ApproximationSearch(reduction).solve(problem))
-    return (yield from to_accuracy(reduction, problem))
+    run = to_accuracy(reduction, problem)
+    return (yield from gradient_if_faster(context, problem.matrix, changes, run) if changes else run)
 
 
 def solve(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ()) -> Solution:
@@ -167,4 +169,4 @@ def solve(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ()) 
     if found.method == "direct":
         found = concluded(context, problem, found, reduction.tolerance(found.estimate.value))
     advise(context, found, direct)
-    return replace(found, reason=reason)
+    return replace(found, reason=found.reason or reason)

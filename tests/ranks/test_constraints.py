@@ -29,7 +29,7 @@ def test_a_disease_map_that_sums_to_zero(method):
         <= 2 * result.error
         <= 0.04 * result.value
     )
-    change = sp.eye(H.shape[0], k=17) + sp.eye(H.shape[0])
+    change = sp.triu(H) / 100
     result = mp.logdet_gradient(A, [distribute(change)], rtol=0.01, **given)
     assert result.converged and abs(result.values - change.multiply(COVARIANCE).sum()) <= 2 * result.errors
 
@@ -38,6 +38,15 @@ def test_a_disease_map_that_sums_to_zero(method):
 def test_a_constrained_draw(preconditioner):
     x = whole(mp.sample(distribute(H), constraints=SUM, preconditioner=preconditioner)).real
     assert SUM @ x == pytest.approx(0, abs=1e-9) and x @ H @ x == pytest.approx(len(x) - 1, rel=0.3)
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_gradient_of_a_smooth_field_takes_the_factor():
+    L, sides = lattice(14, 14, 14), 2 - 2 * np.cos(np.pi * np.arange(14) / 14)
+    K = L + 0.01 * sp.eye(14**3)
+    result = mp.logdet_gradient(distribute(K @ K), [distribute(2 * K)], rtol=1e-3, method="probing")
+    expected = np.sum(2 / (0.01 + sides[:, None, None] + sides[:, None] + sides))
+    assert result.converged and abs(result.values - expected) <= 2 * result.errors and result.matvecs < 30_000
 
 
 def test_the_gradient_of_a_pseudo_determinant():
