@@ -37,10 +37,10 @@ def parts(bench: Bench) -> None:
             write(matrix, bench.folder / "A.petsc"),
             write(hard.shuffled(matrix), bench.folder / "B.petsc"),
         )
-        runs = {count: _run(files[0], count) for count in (1, *counts)}
+        runs = {1: _run(files[0], 1)}
         print(f"{name} in one part: {runs[1]['detail']}")
         for count in counts:
-            run = runs[count]
+            run = runs[count] = _run(files[0], count)
             show(
                 f"  {count} parts over one", run["cost"] / runs[1]["cost"], at_most=2.5, detail=run["detail"]
             )

@@ -17,6 +17,7 @@ from mpiprobe.parallel.exchange import offsets
 from mpiprobe.parallel.rows import index_type
 
 HEAD_START = 0.2  # of the updates allowed, for the first rows may be the dearest
+WHOLLY_CAUTIOUS = 0.2  # the safety of a rule from which no dropped fill may cause a breakdown
 
 Report = Callable[[int, int], None]  # takes this rank's rows that are done, and all of them
 
@@ -88,7 +89,7 @@ class Elimination:
             found = self._run(tasks, shipment.send(values), limits, replay=False)
             new, is_cautious = self._tails(tasks, found), rule["safety"] > 0 and order.parts > 2
             new, moved = (
-                demoted(new, order.parts, len(order.rounds))
+                demoted(new, order.parts, len(order.rounds), rule["safety"] >= WHOLLY_CAUTIOUS)
                 if is_cautious and len(new.panels)
                 else (new, None)
             )

@@ -45,17 +45,32 @@ def _run_starts(keys: Array) -> Array:
     return np.flatnonzero(changes)
 
 
-def demoted(tails: Tails, parts: int, rounds: int) -> tuple[Tails, Array]:
-    """Make a panel's rows minor where they are in several pieces of a round. Also returns their new order.
-
-    The dropped products between those pieces are then part of a positive semidefinite matrix, which cannot
-    cause a breakdown.
-    """
+def _in_shared_rounds(tails: Tails, parts: int, rounds: int) -> Array:
+    """Return the rows of each panel that are in a round of which it has several pieces."""
     keys = tails.panels * np.int64(rounds) + tails.pieces // parts
     rising = np.argsort(keys, kind="stable")
-    runs, pieces, major = _run_starts(keys[rising]), tails.pieces[rising], tails.major.copy()
+    runs, pieces = _run_starts(keys[rising]), tails.pieces[rising]
     shared = np.minimum.reduceat(pieces, runs[:-1]) < np.maximum.reduceat(pieces, runs[:-1])
-    major[rising[np.repeat(shared, np.diff(runs))]] = False
+    return rising[np.repeat(shared, np.diff(runs))]
+
+
+def _in_lesser_pieces(tails: Tails, parts: int, rounds: int) -> Array:
+    """Return the major rows of each panel in those pieces that have fewer than another of their round."""
+    rows = np.flatnonzero(tails.major)
+    keys = tails.panels[rows] * np.int64(rounds * parts) + tails.pieces[rows]
+    counts, runs = np.diff(_run_starts(keys)), _run_starts(keys // parts)
+    counts = np.repeat(counts, counts)
+    return rows[counts < np.repeat(np.maximum.reduceat(counts, runs[:-1]), np.diff(runs))]
+
+
+def demoted(tails: Tails, parts: int, rounds: int, wholly: bool) -> tuple[Tails, Array]:
+    """Make a panel's rows minor where they are in several pieces of a round. Also returns their new order.
+
+    If that is done `wholly`, the dropped products between those pieces are part of a positive semidefinite
+    matrix, which cannot cause a breakdown. Otherwise the fullest piece is spared, which loses far less.
+    """
+    major = tails.major.copy()
+    major[(_in_shared_rounds if wholly else _in_lesser_pieces)(tails, parts, rounds)] = False
     order = np.lexsort((tails.positions, ~major, tails.panels))
     return Tails(*(array[order] for array in tails._replace(major=major))), order
 
