@@ -356,11 +356,13 @@ def _choices(bench: Bench, cases: dict[str, dict[str, Any]]) -> None:
         for name, runs in zip(cases, worker(2, "choices", cases=listed, forced=FORCED), strict=True):
             default, *others = (seconds_of(run) if run.get("converged") else math.inf for run in runs)
             best = int(np.argmin(others))
-            allowed = 1.5 * others[best] + 0.3
+            allowed = 1.5 * others[best] + 0.3  # infinite if none was as fast, or none had to be tried
             met, count = met + (default <= allowed and default < math.inf), count + 1
             print(
                 f"{name}, {accuracy}: {default:.2f} s with {runs[0].get('preconditioner')}"
-                f"{verdict(default, at_most=round(allowed, 2))}  ({others[best]:.2f} s with {FORCED[best]})",
+                f"{verdict(default, at_most=round(allowed, 2))}"
+                + f"  ({others[best]:.2f} s with {FORCED[best]})"
+                * (allowed < math.inf),
                 flush=True,
             )
     show("runs within 1.5 times the best choice, plus 0.3 s", met, at_least=count)

@@ -69,6 +69,14 @@ def coverage(bench: Bench) -> None:
     _coverage_table(bench, 1, trials.FAMILIES)
 
 
+def entries(bench: Bench) -> None:
+    """Variances to 5% and to 1% with an incomplete factor, against the dense inverse."""
+    for name in bench.chosen(trials.SMALL_HARD):
+        covered, within = np.transpose(worker(1, "entry_coverage", name=name, seeds=list(bench.seeds)))
+        detail = f"{np.mean(within >= 0.95):.0%} of the runs have 95% within the tolerance"
+        show(f"{name}: entries within their errors", covered.mean(), at_least=0.92, detail=detail)
+
+
 def precisions(bench: Bench) -> None:
     """The shortcuts of large matrices, on all families that can take them."""
     for precision in ("single", "double"):
@@ -77,7 +85,7 @@ def precisions(bench: Bench) -> None:
 
 
 def coverage8(bench: Bench) -> None:
-    """With a factor in eight blocks."""
+    """With a factor in eight parts."""
     _coverage_table(bench, 8, trials.WITH_A_FACTOR)
 
 
@@ -239,6 +247,7 @@ SECTIONS = {
     for f in (
         *speed.SECTIONS,
         coverage,
+        entries,
         precisions,
         coverage8,
         reference,

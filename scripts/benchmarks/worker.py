@@ -14,6 +14,7 @@ from scipy.linalg.blas import daxpy
 
 import mpiprobe as mp
 from benchmarks import coverage as study
+from benchmarks import hard
 from benchmarks.families import Sparse, graph, shifted_laplacian
 from mpiprobe.krylov.block import BlockRecurrence
 from mpiprobe.parallel import exchange, memory, ordering
@@ -139,6 +140,18 @@ def load(matrix: str) -> float:
 
 def coverage(family: str, seeds: list[int], precision: str | None) -> dict[str, Any]:
     return vars(study.Summary.of(list(study.runs(family, seeds, precision))))
+
+
+def entry_coverage(name: str, seeds: list[int]) -> list[list[float]]:
+    """For each seed, the shares of the variances within their own errors, and within the tolerance."""
+    matrix = hard.build(name)
+    truth, shares = np.linalg.inv(matrix.toarray()).diagonal(), []
+    for seed in seeds:
+        rtol = (0.05, 0.01)[seed % 2]
+        result = mp.diag(matrix, "inv", entry_rtol=rtol, preconditioner="cholesky", seed=seed)
+        misses = np.abs(result.to_numpy() - truth)
+        shares.append([np.mean(misses <= result.to_numpy(errors=True)), np.mean(misses <= rtol * truth)])
+    return shares
 
 
 def fit(n: int) -> dict[str, Any]:
