@@ -289,7 +289,7 @@ class Probing:
         samples.add(
             planning.afforded(samples, wanted, VECTORS_SHARE * self._demand.most_work)[0], self._go_on
         )
-        self._design, self._sums = samples.design, None
+        self._design, self._sums = samples.design, {}
         self.summary = replace(self.summary, replicates=self._design.deep + self._design.linear)
 
     def variances(self, entry_rtol: float, combinations: Rows | None, correction: Array | float) -> Estimate:
