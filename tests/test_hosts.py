@@ -119,6 +119,16 @@ def test_logdet_of_copies_on_the_hosts_disks(cluster):
     assert abs(found["value"] - truth) <= found["error"] <= 1e-4 * truth
 
 
+def test_one_incomplete_factor_across_three_hosts(cluster):
+    words = "logdet", "laplace:shape=40x40,shift=0.01", "--atol", 0.2, "--preconditioner", "cholesky"
+    found = cluster.report("ada,bea,cal", *words, "--group-size", 3)
+    modes = 2 - 2 * np.cos(np.arange(1, 41) * np.pi / 41)
+    assert found["group_size"] == 3 and found["factor_nonzeros"] > found["nonzeros"]
+    assert (
+        abs(found["value"] - np.log(0.01 + np.add.outer(modes, modes)).sum()) <= 1.5 * found["error"] <= 0.3
+    )
+
+
 def test_a_file_that_differs_between_hosts_is_refused(cluster):
     for host, scale in (("ada", 2), ("bea", 3)):  # the two have one size
         scipy.io.mmwrite(cluster.home / host / "A.mtx", scale * sp.eye(100))

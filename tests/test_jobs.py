@@ -138,7 +138,11 @@ def test_the_plain_jobs(slurm, launcher, tmp_path):
         "array", launcher, tmp_path, MATRIX, f"{MATRIX} --shift 1", "--", *tight, options=["--array=0-1"]
     )
     scaling = slurm.submit("scaling", launcher, tmp_path, MATRIX, *tight)
+    in_parts = "--atol", 0.1, "--preconditioner", "cholesky", "--group-size", 2
+    factored = slurm.submit("logdet", launcher, tmp_path, MATRIX, *in_parts)
     slurm.finish(tmp_path)
+    found = result(tmp_path, f"logdet-{factored}")
+    assert found["group_size"] == 2 and abs(found["value"] - TRUTH) <= 1.5 * found["error"] <= 0.15
     for name, truth, ranks in (
         (f"logdet-{logdet}", TRUTH, 2),
         (f"array-{array}-0", TRUTH, 2),
