@@ -12,6 +12,7 @@ from mpiprobe.estimators.dense import Dense
 from mpiprobe.estimators.direct import SparseDirect
 from mpiprobe.estimators.pattern import Pattern
 from mpiprobe.estimators.reductions import Reduction
+from mpiprobe.factors.rounding import ROUNDING
 from mpiprobe.options import FixedDistance
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.planning.adaptive import to_accuracy
@@ -23,7 +24,7 @@ from mpiprobe.planning.fixed_factor import on_kept_factor
 from mpiprobe.planning.method import DirectMethod, is_met
 from mpiprobe.planning.one_factor import gradient_if_faster
 from mpiprobe.planning.runs import Run, finished
-from mpiprobe.planning.verdict import direct_advice
+from mpiprobe.planning.verdict import direct_advice, rests_on_rounding
 from mpiprobe.problem import Problem
 from mpiprobe.results import ProbingSummary, Solution
 from mpiprobe.runtime.context import Context
@@ -31,6 +32,7 @@ from mpiprobe.runtime.identity import identity_of
 
 T = TypeVar("T")
 CLOSE_CALL = 1.2  # a direct method may take this many times as long as probing, since its result is exact
+SIZES = 10  # of a direct result: the most that its sums add to its error, in units of ROUNDING
 ADVICE_SHARE = 0.3  # of the time spent
 
 
@@ -168,5 +170,10 @@ def solve(reduction: Reduction, problem: Problem, changes: Sequence[Rows] = ()) 
     found, reason = by_method(context, problem, probed(reduction, problem, changes), direct)
     if found.method == "direct":
         found = concluded(context, problem, found, reduction.tolerance(found.estimate.value))
+        if reduction.functions[0].kind == "log" and not reduction.products:
+            # The rest of a direct method's error is ROUNDING times the norm of the inverse.
+            inverse_norm = found.estimate.error[0] / ROUNDING - SIZES * (problem.n + found.estimate.size[0])
+            if rests_on_rounding(context, problem, float(inverse_norm)):
+                found = replace(found, converged=False)
     advise(context, found, direct)
     return replace(found, reason=found.reason or reason)

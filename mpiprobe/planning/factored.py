@@ -160,7 +160,10 @@ class Factored:
             is_near_zero = verdict.judge(self.reduction, samples.n, found)[1]
             if design is None or is_near_zero or shortfall or context.stop.pause():
                 context.checkpoint.save()
-                return (yield from self._concluded(found, summary, shortfall))
+                solution = yield from self._concluded(found, summary, shortfall)
+                inverse_norm = np.max(samples.matrix.mode_squares / samples.matrix.mode_values, initial=0.0)
+                is_doubtful = verdict.rests_on_rounding(context, self.problem, float(inverse_norm))
+                return replace(solution, converged=False) if is_doubtful else solution
             yield (work := incomplete.work_of(samples, design)) * context.comm.size / self.parts
             if design.deep * design.steps + design.linear > max(EXACT_STEPS * samples.n, FEW_VECTORS):
                 context.checkpoint.source = None

@@ -73,6 +73,19 @@ def advice(context: Context, near_zero: bool, now: ErrorState | None, planner: P
     return f"{cause}a whole run would take roughly {low} to {high}; {_MORE_TIME}"
 
 
+def rests_on_rounding(context: Context, problem: Problem, inverse_norm: float) -> bool:
+    """Warn, and return True, if the rounding of entries in single precision may hide a null vector.
+
+    `inverse_norm` is about that of the matrix with a unit diagonal.
+    """
+    if is_hidden := inverse_norm * problem.matrix.input_rounding > 1:
+        context.notes.warn(
+            "the matrix is singular to the single precision in which it was given, so the result rests on "
+            "its rounding; name its null space with --nullspace, or form it in double precision"
+        )
+    return is_hidden
+
+
 def factored_advice(context: Context, near_zero: bool, best: Estimate, seconds: float) -> str:
     """Do as `advice` does, for a run with a factor that needed `seconds` more, if that is known."""
     if near_zero:

@@ -1,6 +1,7 @@
 """What is decided about a matrix as it comes in: its symmetry, its precision, and a missing half."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -151,3 +152,16 @@ def test_a_triangle_whose_mirror_image_is_indefinite_gets_no_warning(folder, bel
         warnings.simplefilter("error", mp.InputWarning)
         for given in (matrix, loaded(folder, matrix)):
             assert mp.logdet(given, method="direct").value == pytest.approx(20 * np.log(2))
+
+
+@pytest.mark.parametrize("options", [{"method": "direct"}, {"preconditioner": "cholesky", "atol": 1}])
+def test_a_normalized_laplacian_in_single_precision_gets_no_confident_value(folder, options):
+    for seed in range(3):
+        links = sp.random(400, 400, 0.02, random_state=seed)
+        matrix = laplacian(links + links.T, normed=True).astype(np.float32)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            with suppress(mp.InputError):  # rounding may as well make it indefinite
+                assert not mp.logdet(loaded(folder, matrix, f"{seed}.npz"), **options).converged
+                assert any("singular to the single precision" in str(one.message) for one in caught)
+    assert mp.logdet(loaded(folder, (matrix + 1e-3 * sp.eye(400)).astype(np.float32)), **options).converged
