@@ -15,8 +15,9 @@ from mpiprobe.krylov.cg import Product
 from mpiprobe.options import Accuracy, MethodName
 from mpiprobe.planning import extrapolation
 from mpiprobe.planning.costs import TRIVIAL_WORK
-from mpiprobe.planning.incomplete import Unresolved, most_parts
+from mpiprobe.planning.drop_tolerance import most_parts
 from mpiprobe.planning.incomplete_costs import Forecast
+from mpiprobe.planning.preparation import Unresolved
 from mpiprobe.runtime.notes import Notes
 
 WITH_INVERSE = 2.0  # the exact factor with its gradient, over the forecast of a factorization alone

@@ -27,10 +27,12 @@ from mpiprobe.options import Accuracy
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max, all_min, all_sum
 from mpiprobe.parallel.rows import Rows
-from mpiprobe.planning import incomplete as planning
 from mpiprobe.planning.costs import LEAST_BUDGET
+from mpiprobe.planning.drop_tolerance import most_parts
 from mpiprobe.planning.incomplete_costs import FitDemand, Forecast, VarianceDemand
+from mpiprobe.planning.preparation import Preparation, require_definite
 from mpiprobe.planning.runs import finished
+from mpiprobe.planning.signs import afforded, following, proved, settle
 from mpiprobe.planning.variances import Variances
 from mpiprobe.results import ProbingSummary
 from mpiprobe.runtime.notes import Notes
@@ -59,7 +61,7 @@ def demand_for(pattern: Pattern, values: Array, accuracy: Accuracy, evaluations:
 
 
 def _parts(pattern: Pattern) -> int:
-    return min(pattern.comm.size, planning.most_parts(pattern.n, pattern.nonzeros))
+    return min(pattern.comm.size, most_parts(pattern.n, pattern.nonzeros))
 
 
 class Probing:
@@ -82,7 +84,7 @@ class Probing:
         notes: Notes,
     ) -> None:
         self._pattern, self._comm, self._notes, self._demand = pattern, pattern.comm, notes, demand
-        self._preparation = planning.Preparation(
+        self._preparation = Preparation(
             self._scaled(values, product),
             self._norm,
             _parts(pattern),
@@ -106,10 +108,10 @@ class Probing:
 
     def _choose_vectors(self, samples: Remainder) -> None:
         tolerance = self._preparation.tolerance
-        planning.settle(samples, TRUNCATION_SHARE * tolerance(self._factor.offset))
+        settle(samples, TRUNCATION_SHARE * tolerance(self._factor.offset))
         left = min(VECTORS_SHARE * self._demand.most_work, MOST_STEPS * Forecast.of(self._factor).step_work())
-        while design := planning.following(samples, tolerance(float(samples.estimate().value[0]))):
-            design, work = planning.afforded(samples, design, left)
+        while design := following(samples, tolerance(float(samples.estimate().value[0]))):
+            design, work = afforded(samples, design, left)
             if not work:
                 break
             samples.add(design, self._go_on)
@@ -182,12 +184,12 @@ class Probing:
             if least > 0:
                 samples = Remainder(matrix, self._norm, self._preparation.seed)
                 samples.look(self._design.steps)
-                least = 1.0 if planning.proved(samples) else min(samples.least, 0.0)
+                least = 1.0 if proved(samples) else min(samples.least, 0.0)
         if least < CLEARLY_NEGATIVE and self._comm.bcast(self._factor.measures.variance < self._pattern.n):
             raise NotDefinite("the matrix is not positive definite")
         if not least > 0:
             raise Breakdown("the matrix is not positive definite, or the incomplete factor no longer fits it")
-        planning.require_definite(matrix, self._norm)
+        require_definite(matrix, self._norm)
         samples.settle(self._design.steps)
         self._take(samples)
 
@@ -272,8 +274,8 @@ class Probing:
         truncation = share * sampling
         if self._comm.bcast(not share <= STALE_SHARE):  # then that is no guide, and more steps measure it
             longer = Remainder(self._matrix, self._norm, self._preparation.seed)
-            planning.proved(longer)
-            planning.settle(longer, TRUNCATION_SHARE * float(value.sampling[0] + value.rounding[0]))
+            proved(longer)
+            settle(longer, TRUNCATION_SHARE * float(value.sampling[0] + value.rounding[0]))
             better = self._along(
                 replace(self._design, steps=max(longer.steps, self._design.steps + 1)), changes
             )[0]
@@ -286,9 +288,7 @@ class Probing:
         samples, done = self._samples, self._design
         deep, linear = (math.ceil(count / share**2) for count in (done.deep, done.linear))
         wanted = samples.rounded(replace(done, deep=deep, linear=linear))
-        samples.add(
-            planning.afforded(samples, wanted, VECTORS_SHARE * self._demand.most_work)[0], self._go_on
-        )
+        samples.add(afforded(samples, wanted, VECTORS_SHARE * self._demand.most_work)[0], self._go_on)
         self._design, self._sums = samples.design, {}
         self.summary = replace(self.summary, replicates=self._design.deep + self._design.linear)
 

@@ -24,9 +24,9 @@ from mpiprobe.factors.incomplete.factor import Settings
 from mpiprobe.functions import EPSILON
 from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max
-from mpiprobe.planning import incomplete, verdict
+from mpiprobe.planning import verdict
 from mpiprobe.planning.costs import FALLBACK_BUDGET_SHARE, WORK_PER_SECOND
-from mpiprobe.planning.incomplete import Preparation
+from mpiprobe.planning.drop_tolerance import most_parts
 from mpiprobe.planning.incomplete_costs import (
     DEEP_STEPS,
     EXACT_STEPS,
@@ -36,7 +36,9 @@ from mpiprobe.planning.incomplete_costs import (
     SplitDemand,
     VarianceDemand,
 )
+from mpiprobe.planning.preparation import FEWEST_MODE_ROWS, Preparation
 from mpiprobe.planning.runs import Run, finished
+from mpiprobe.planning.signs import afforded, following, settle, work_of
 from mpiprobe.planning.transforms import SUM_ROUNDING, Normalize
 from mpiprobe.planning.variances import Variances
 from mpiprobe.problem import Problem
@@ -60,7 +62,7 @@ def applies(reduction: Reduction, problem: Problem) -> bool:
     return (
         kind in ((Trace, "log"), (Diagonal, "inverse"))
         and len(reduction.functions) == 1
-        and (kind[0] is Trace or problem.n >= incomplete.FEWEST_MODE_ROWS)
+        and (kind[0] is Trace or problem.n >= FEWEST_MODE_ROWS)
         and not problem.is_shell
         and problem.nullspace is None
         and options.coloring_name == "auto"
@@ -89,9 +91,7 @@ class Factored:
     def __init__(self, reduction: Reduction, problem: Problem, allowed: Demand, guess: Forecast) -> None:
         self.reduction, self.context, self.problem, self.guess = reduction, reduction.context, problem, guess
         ranks, asked = self.context.comm.size, self.context.options.group_size
-        self.parts = min(
-            asked or min(ranks, incomplete.most_parts(problem.n, problem.matrix.nonzeros)), problem.n
-        )
+        self.parts = min(asked or min(ranks, most_parts(problem.n, problem.matrix.nonzeros)), problem.n)
         kind = SplitDemand if isinstance(reduction, Trace) else VarianceDemand
         self.demand = kind(allowed.error, most_work=allowed.most_work * self.parts / ranks)
         self._history: list[HistoryEntry] = []
@@ -126,7 +126,7 @@ class Factored:
         self.context.notes.progress("factoring")
         samples = yield from preparation.run(self.demand, self.guess)
         with self.context.clock.timing("probe"):
-            incomplete.settle(samples, TRUNCATION_SHARE * preparation.tolerance(samples.matrix.factor.offset))
+            settle(samples, TRUNCATION_SHARE * preparation.tolerance(samples.matrix.factor.offset))
         return samples
 
     def _summary(self, vectors: int, steps: int, nonzeros: int) -> ProbingSummary:
@@ -156,7 +156,7 @@ class Factored:
             found, summary = self._estimate(samples)
             # While the value is within its error of zero, it says nothing of the tolerance.
             likely = max(abs(found.value[0]), found.error[0] / 2)
-            design = incomplete.following(samples, float(context.accuracy.tolerance(likely)))
+            design = following(samples, float(context.accuracy.tolerance(likely)))
             is_near_zero = verdict.judge(self.reduction, samples.n, found)[1]
             if design is None or is_near_zero or shortfall or context.stop.pause():
                 context.checkpoint.save()
@@ -164,14 +164,14 @@ class Factored:
                 inverse_norm = np.max(samples.matrix.mode_squares / samples.matrix.mode_values, initial=0.0)
                 is_doubtful = verdict.rests_on_rounding(context, self.problem, float(inverse_norm))
                 return replace(solution, converged=False) if is_doubtful else solution
-            yield (work := incomplete.work_of(samples, design)) * context.comm.size / self.parts
+            yield (work := work_of(samples, design)) * context.comm.size / self.parts
             if design.deep * design.steps + design.linear > max(EXACT_STEPS * samples.n, FEW_VECTORS):
                 context.checkpoint.source = None
                 return None
             allowed = left if work <= left else FALLBACK_BUDGET_SHARE * left
             if (seconds := context.stop.usable_seconds()) is not None:  # then the clock ends it
                 allowed = FASTEST_PACE * seconds * WORK_PER_SECOND * self.parts
-            design, spent = incomplete.afforded(samples, design, allowed)
+            design, spent = afforded(samples, design, allowed)
             left, shortfall = left - spent, work if spent < work else 0.0
             self._add(samples, design)
 
@@ -263,11 +263,11 @@ class Factored:
             samples = finished(self._first_vectors())
             found, known = self._estimate(samples)[0], Forecast.of(samples.matrix.factor)
             error = float(self.context.accuracy.tolerance(found.value[0]))
-            design = incomplete.following(samples, error) or samples.design
+            design = following(samples, error) or samples.design
             vectors, steps, work = (
                 design.deep + design.linear,
                 design.steps,
-                incomplete.work_of(samples, design),
+                work_of(samples, design),
             )
             matvecs = design.deep * steps + design.linear
         size = self.demand.bytes(known) + BLOCK_BYTES * known.n + ENTRY_BYTES * known.nonzeros

@@ -21,8 +21,8 @@ from mpiprobe.parallel.collective import all_min
 from mpiprobe.planning import ends
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.costs import PILOT_VECTORS, WORK_PER_SECOND, Costs
+from mpiprobe.planning.drop_tolerance import NO_ROOM, most_parts, searched
 from mpiprobe.planning.factored import Factored
-from mpiprobe.planning.incomplete import NO_ROOM, TINY_EIGENVALUE, Unresolved, most_parts, searched
 from mpiprobe.planning.incomplete_costs import (
     FINEST,
     Demand,
@@ -31,6 +31,7 @@ from mpiprobe.planning.incomplete_costs import (
 )
 from mpiprobe.planning.moves import TRUNCATION_SHARE
 from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.preparation import TINY_EIGENVALUE, Unresolved
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.transforms import Normalize
 from mpiprobe.problem import Problem

@@ -27,9 +27,9 @@ from mpiprobe.planning import factored
 from mpiprobe.planning.adaptive import Controller
 from mpiprobe.planning.choice import CLOSE_CALL, direct_methods
 from mpiprobe.planning.costs import PILOT_STEPS, UNNOTICED_WORK, WORK_PER_SECOND
+from mpiprobe.planning.drop_tolerance import most_parts
 from mpiprobe.planning.factored import Factored
 from mpiprobe.planning.fixed_distance import apriori_bound
-from mpiprobe.planning.incomplete import most_parts
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
 from mpiprobe.planning.runs import finished
 from mpiprobe.planning.setup import set_up

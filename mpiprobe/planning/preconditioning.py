@@ -17,7 +17,7 @@ from mpiprobe.functions import EPSILON, Function
 from mpiprobe.krylov.preconditioned import PlannedEngine, PreconditionedEngine, least_rayleigh_quotient
 from mpiprobe.parallel.collective import all_max, all_norm
 from mpiprobe.planning import ends
-from mpiprobe.planning.incomplete import Unresolved
+from mpiprobe.planning.preparation import Unresolved
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.transforms import SUM_ROUNDING, Transform
 from mpiprobe.problem import Problem, Stretch

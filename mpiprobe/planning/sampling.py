@@ -21,9 +21,9 @@ from mpiprobe.krylov.quadrature import Tridiagonal
 from mpiprobe.parallel.collective import all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
+from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
 from mpiprobe.planning.factored import Factored
 from mpiprobe.planning.factoring import COLORING_POWER, Purpose, Trial, demand_for, moments
-from mpiprobe.planning.incomplete import REFACTORING_GAIN
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
 from mpiprobe.planning.moves import BAR
 from mpiprobe.planning.runs import finished

@@ -21,10 +21,10 @@ from mpiprobe.planning import ends, factoring, grounding
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.balance import balanced
 from mpiprobe.planning.costs import TRIVIAL_WORK, Costs
-from mpiprobe.planning.incomplete import Unresolved
 from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.plan import Applied
 from mpiprobe.planning.preconditioning import Cholesky
+from mpiprobe.planning.preparation import Unresolved
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.sampling import Inverse, Sample
 from mpiprobe.planning.transforms import Deflate, Equilibrate, Fsai, Normalize, Scale, Transform

@@ -14,7 +14,7 @@ from mpiprobe.estimators.variances import Batches, Readout
 from mpiprobe.factors.incomplete.derivative import Derivative
 from mpiprobe.factors.incomplete.factor import IncompleteFactor
 from mpiprobe.functions import EPSILON
-from mpiprobe.planning.incomplete import MARGIN, MOST_STEPS, REFACTORING_GAIN, Preparation
+from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
 from mpiprobe.planning.incomplete_costs import (
     BIAS_SHARE,
     DEEP_SHARE,
@@ -22,7 +22,9 @@ from mpiprobe.planning.incomplete_costs import (
     Forecast,
     VarianceDemand,
 )
+from mpiprobe.planning.preparation import Preparation
 from mpiprobe.planning.runs import Run
+from mpiprobe.planning.signs import MARGIN, MOST_STEPS
 from mpiprobe.runtime.notes import Notes
 
 FIRST_PASS = 3  # its vectors take at most this many times the rest of its work, since their number is a guess

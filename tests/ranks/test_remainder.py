@@ -17,7 +17,7 @@ from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.krylov.modes import find_modes
 from mpiprobe.parallel.exchange import even_starts
 from mpiprobe.parallel.rows import Rows
-from mpiprobe.planning.incomplete import proved
+from mpiprobe.planning.signs import proved
 
 
 def normalized(name):
