@@ -22,6 +22,7 @@ from mpiprobe.runtime.notes import Notes
 
 WITH_INVERSE = 2.0  # the exact factor with its gradient, over the forecast of a factorization alone
 CLOSE_CALL = 1.5  # the exact factor may take this many times as long, since it leaves no error
+EASY_MATRIX = 10  # an incomplete factor may take this many times less work than a typical one, so it is tried
 CLEAR_GUESS = 3  # a guess from a part of the graph is trusted if it is this many times the work to beat
 
 
@@ -68,13 +69,17 @@ def planned(
         may_be_exact = settings.method == "auto" and product is None
         if may_be_exact:
             ranks = min(pattern.comm.size, most_parts(pattern.n, pattern.nonzeros))
-            work = demand.work(demand.cheapest(Forecast.typical(pattern.n, pattern.nonzeros)))
-            exact = _exact_if_faster(
-                pattern, max(CLOSE_CALL * work / settings.evaluations / ranks, TRIVIAL_WORK)
-            )
+            share = CLOSE_CALL / settings.evaluations / ranks
+            guess = demand.work(demand.cheapest(Forecast.typical(pattern.n, pattern.nonzeros)))
+            exact = _exact_if_faster(pattern, limit := max(share * guess / EASY_MATRIX, TRIVIAL_WORK))
     if exact is None:
         try:
-            return Probing(pattern, values, product, settings.accuracy, demand, settings.seed, notes)
+            probing = Probing(pattern, values, product, settings.accuracy, demand, settings.seed, notes)
+            if not may_be_exact or (measured := share * demand.work(probing.forecast)) <= limit:
+                return probing
+            if (exact := _exact_if_faster(pattern, measured)) is None:
+                return probing
+            probing.close()
         except (DoesNotFit, Unresolved):
             if not may_be_exact or (exact := _exact_if_faster(pattern, math.inf)) is None:
                 raise

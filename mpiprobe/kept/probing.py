@@ -160,6 +160,10 @@ class Probing:
         self._in_double = self._matrix if self._matrix.dtype == np.float64 else None
 
     @property
+    def forecast(self) -> Forecast:
+        return Forecast.measured(self._factor)
+
+    @property
     def matvecs(self) -> int:
         return self._matrix.matvecs + self._other_matvecs
 
