@@ -9,6 +9,7 @@ from mpiprobe.accuracy import entries
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array, Comm
 from mpiprobe.errors import DoesNotFit, OutsideDomain
+from mpiprobe.factors.cholesky import NORM_SAFETY, NORM_SAMPLES
 from mpiprobe.factors.node import Node
 from mpiprobe.factors.rounding import ROUNDING
 from mpiprobe.kept.backend import relative_residuals, white_noise
@@ -23,6 +24,7 @@ from mpiprobe.units import show_bytes
 
 T = TypeVar("T")
 REFINEMENTS = 2  # more never helped, since the residual is itself computed in working precision
+NEGLIGIBLE_ERROR = 1e-6  # of a derivative; a bound under this is not worth sharpening
 FAILURES = {
     "indefinite": (
         "the matrix is not positive definite; if it is only singular and you know its null space, give "
@@ -137,7 +139,7 @@ class Exact:
         return self._share(lambda: self._whole.inverse_error())
 
     def gradient(self, changes: list[Array]) -> Estimate:
-        """`Cholesky.invert` explains the error, of which this takes the simpler bound."""
+        """`Cholesky.invert` explains the error, and its two bounds; the sharper one takes solves."""
         pattern, inverse = self._pattern, self.inverse()[0]
         roots = np.sqrt(np.abs(inverse[pattern.diagonal]))
         bounds = (
@@ -145,7 +147,14 @@ class Exact:
         )
         sums = [(change @ inverse, np.abs(change) @ bounds) for change in changes]
         values, sizes = all_sum(self._comm, sums).T
-        return only_rounding(values, (self._relative_error() + ROUNDING) * sizes, sizes)
+        relative, norms = self._relative_error(), sizes.copy()
+        if len(loose := np.flatnonzero(relative * sizes > NEGLIGIBLE_ERROR * np.abs(values))):
+            draws = self.sample(0, NORM_SAMPLES)
+            for k in loose:
+                moved = pattern.times(changes[k], draws)
+                square = abs(all_sum(self._comm, np.vdot(moved, self.precondition(moved)))) / NORM_SAMPLES
+                norms[k] = min(sizes[k], NORM_SAFETY * np.sqrt(pattern.n * square))
+        return only_rounding(values, relative * norms + ROUNDING * sizes, sizes)
 
     def sharpen(self, share: float) -> None:
         """Nothing is sampled."""

@@ -8,13 +8,16 @@ import numpy as np
 
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array
-from mpiprobe.errors import InputError
+from mpiprobe.errors import InputError, Singular
+from mpiprobe.functions import EPSILON
 from mpiprobe.kept.backend import Backend, Breakdown
 from mpiprobe.kept.choice import Settings, planned
 from mpiprobe.kept.constrained import Constrained, anchored
 from mpiprobe.kept.pattern import Pattern
 from mpiprobe.kept.subspace import Restriction, subspace_of
 from mpiprobe.krylov.cg import Product
+from mpiprobe.parallel.collective import all_any
+from mpiprobe.parallel.rows import Rows
 from mpiprobe.runtime.notes import Notes
 
 ERROR_GROWTH = 10  # a plan is kept until its error is this many times what was asked
@@ -87,6 +90,10 @@ class Plans:
             assert self._plan is not None
             try:
                 self._plan.refactor(values, product)
+            except Singular as error:
+                raise Singular(
+                    f"{error}. If you know its null space, make a factor with --nullspace"
+                ) from None
             except Breakdown as error:
                 if replan is False:
                     raise Breakdown(f"{error}, and replan=False forbids a new plan") from None
@@ -120,6 +127,14 @@ class Plans:
                 self.pattern, self._values, f"its error had grown over {ERROR_GROWTH} times what was asked"
             )
         return self.factored()
+
+    def leans_on_null_space(self, combinations: Rows) -> bool:
+        """Return whether a combination has a part along the named null space."""
+        if (subspace := self._subspace) is None or self._restriction.constraints is not None:
+            return False
+        lengths = np.asarray(combinations.csr.power(2).sum(axis=1)).ravel()
+        along = subspace.squares(combinations, subspace.basis).sum(axis=1)
+        return all_any(subspace.comm, np.any(along > EPSILON * lengths))
 
     def take_matvecs(self) -> int:
         """Return the plan's products with A since this was last called. Not collective."""

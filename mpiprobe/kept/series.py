@@ -117,7 +117,8 @@ class Series:
             self._notes.warn("the log-determinant does not reach the accuracy; see its error")
         elif not converged and self._plans.is_outgrown(estimate):
             self._notes.warn(
-                f"the error has grown over {ERROR_GROWTH} times what was asked; refactor with replan=True"
+                f"the error has grown over {ERROR_GROWTH} times what was asked; make a new plan for values "
+                "like these, by the factor's refactor(A, replan=True)"
             )
         elif not converged:
             self._notes.add(
@@ -161,6 +162,11 @@ class Series:
         """Return a result without its vectors, and this rank's variances and their errors."""
         began, plan = time.perf_counter(), self._plans.factored()
         estimate = plan.variances(entry_rtol, combinations, 0.0)
+        if combinations is not None and self._plans.leans_on_null_space(combinations):
+            self._notes.warn(
+                "a combination is not orthogonal to the null space, so its variance holds only under the "
+                "constraint that the field is; as a resistance between components it would be infinite"
+            )
         if len(exact) and plan.method != "direct":
             estimate = with_solved(plan, self._plans.pattern, estimate, combinations, exact)
         assert estimate.vector is not None and estimate.entry_errors is not None

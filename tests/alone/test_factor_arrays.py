@@ -98,6 +98,19 @@ def test_many_components_share_one_column():
     assert F.variances().to_numpy()[-3:] == pytest.approx([5 / 9, 2 / 9, 5 / 9])
 
 
+def test_the_error_of_an_exact_gradient_is_of_use():
+    smoother = sp.eye(900) + 1e6 * lattice(30, 30) @ lattice(30, 30)
+    slope = mp.factor(smoother, method="direct").gradient([smoother])
+    assert abs(slope.values[0] - 900) <= slope.errors[0] < 0.01
+
+
+def test_a_contrast_between_components_is_doubted():
+    F = mp.factor(sp.block_diag([lattice(3)] * 2), nullspace="constant")
+    assert F.variances(combinations=np.array([[1, 0, -1, 0, 0, 0]])).to_numpy() == pytest.approx([2])
+    with pytest.warns(mp.AccuracyWarning, match="null space"):
+        F.variances(combinations=np.array([[1, 0, 0, -1, 0, 0]]))
+
+
 def test_no_laplacian_passes_for_definite():
     rng = np.random.default_rng(0)
     for n in range(2, 120):

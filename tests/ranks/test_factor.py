@@ -82,6 +82,7 @@ def test_the_value_the_gradient_and_a_solve(case, method):
 
 @each_method
 @each_case
+@pytest.mark.filterwarnings("ignore:a combination is not orthogonal")
 def test_variances(case, method):
     F, A, _, covariance = factored(case, method)
     n = A.shape[0]
