@@ -30,7 +30,7 @@ from mpiprobe.parallel.rows import Rows
 from mpiprobe.planning.costs import LEAST_BUDGET
 from mpiprobe.planning.drop_tolerance import most_parts
 from mpiprobe.planning.incomplete_costs import FitDemand, Forecast, VarianceDemand
-from mpiprobe.planning.preparation import Preparation, require_definite
+from mpiprobe.planning.preparation import Preparation, require_nonsingular
 from mpiprobe.planning.runs import finished
 from mpiprobe.planning.signs import afforded, following, proved, settle
 from mpiprobe.planning.variances import Variances
@@ -193,8 +193,8 @@ class Probing:
             raise NotDefinite("the matrix is not positive definite")
         if not least > 0:
             raise Breakdown("the matrix is not positive definite, or the incomplete factor no longer fits it")
-        require_definite(matrix, self._norm)
         samples.settle(self._design.steps)
+        require_nonsingular(samples)
         self._take(samples)
 
     def logdet(self) -> Estimate:

@@ -37,7 +37,7 @@ class Whole:
 
     def __init__(self, pattern: Csr, order: Array | None = None) -> None:
         self._factor, n = Supernodal(pattern), pattern.shape[0]
-        counts = self._factor.column_counts(_order(pattern.astype(float)))
+        counts = self._factor.column_counts(_order(pattern.astype(float)) if order is None else order)
         size, fill = Size(n, pattern.nnz), float(counts.sum())
         self.forecast = Forecast(
             fill,

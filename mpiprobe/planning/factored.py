@@ -62,7 +62,7 @@ def applies(reduction: Reduction, problem: Problem) -> bool:
     return (
         kind in ((Trace, "log"), (Diagonal, "inverse"))
         and len(reduction.functions) == 1
-        and (kind[0] is Trace or problem.n >= FEWEST_MODE_ROWS)
+        and problem.n >= FEWEST_MODE_ROWS
         and not problem.is_shell
         and problem.nullspace is None
         and options.coloring_name == "auto"

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpiprobe.accuracy.spectrum import Spectrum
+from mpiprobe.accuracy.spectrum import SINGULAR, Spectrum
 from mpiprobe.errors import OutsideDomain
-from mpiprobe.estimators.remainder import Remainder
+from mpiprobe.estimators.remainder import FEWEST_VECTORS, Remainder
 from mpiprobe.factors.incomplete.arrangement import Arrangement
 from mpiprobe.factors.incomplete.deflated import Deflated, Multiply
 from mpiprobe.factors.incomplete.elimination import Report
@@ -20,7 +20,7 @@ from mpiprobe.factors.incomplete.factor import IncompleteFactor, Settings
 from mpiprobe.functions import LOG
 from mpiprobe.kernels.recurrence import vector_bits
 from mpiprobe.krylov.modes import find_modes
-from mpiprobe.parallel.collective import all_min
+from mpiprobe.parallel.collective import all_min, all_sum
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.planning.drop_tolerance import searched
 from mpiprobe.planning.incomplete_costs import (
@@ -39,6 +39,11 @@ LOOKING_STEPS = 4  # they show a low end that is worth deflating
 LOW_END, LOW_END_IF_DEAR = 0.15, 0.35  # the second, if the remainder needs more vectors than there are modes
 LEAST_IN_SINGLE = 1e-4  # of B's eigenvalues; floats tell a smaller one poorly
 TINY_EIGENVALUE = 1e-3  # of B; with a larger one, a finer factor would not lower the rounding by much
+LEAST_IN_DOUBLE = 1e-11  # and doubles one that is smaller than this
+SUSPECT, INVERSE_ITERATIONS = (
+    0.01,
+    2,
+)  # of the trace of GᵀG that a null vector would give; and to look for one
 ROUNDING_SHARE = 0.1  # of the error, above which the solves are in double precision
 
 
@@ -47,8 +52,8 @@ class Unresolved(OutsideDomain):
 
     def __str__(self) -> str:
         return (
-            "the matrix is too ill conditioned for this incomplete factor, whose rounding hides the sign of "
-            "an eigenvalue; a shift, a smaller group size or the method direct may help"
+            "the matrix is singular, or too ill conditioned for an incomplete factor, whose rounding hides "
+            "the sign of an eigenvalue; a shift or the method direct may help"
         )
 
 
@@ -57,6 +62,22 @@ def require_definite(matrix: Deflated, norm: float) -> None:
     with np.errstate(all="ignore"):
         least = float(np.nan_to_num(matrix.mode_values / matrix.mode_squares, nan=1.0).min(initial=1.0))
     Spectrum(-math.inf, norm, least, norm).require_defined(LOG)
+
+
+def require_nonsingular(samples: Remainder) -> None:
+    """Refuse a singular A whose null vector is among the modes, or has left the factor a tiny pivot."""
+    matrix = samples.matrix
+    require_definite(matrix, samples.norm)
+    if SINGULAR * samples.norm * samples.n * samples.growth < SUSPECT:
+        return
+    matrix.signs(x := matrix.factor.block(FEWEST_VECTORS, matrix.dtype), 0)
+    for _ in range(INVERSE_ITERATIONS):
+        matrix.combine(x, [x], [matrix.combine(x, [x], [1.0]) ** -0.5])
+        matrix.precondition(x)
+    quotients = all_sum(matrix.comm, matrix.multiply(x, None)) / matrix.combine(x, [x], [1.0])
+    Spectrum(
+        -math.inf, samples.norm, matrix.comm.bcast(float(quotients.min())), samples.norm
+    ).require_defined(LOG)
 
 
 @dataclass
@@ -107,7 +128,7 @@ class Preparation:
             if not matrix.mode_values[0] > floor:
                 return None
             samples = Remainder(matrix, self.norm, self.seed)
-        return samples if proved(samples) and not is_too_rough() else None
+        return samples if proved(samples) and samples.low > LEAST_IN_DOUBLE and not is_too_rough() else None
 
     def examined(self, factor: IncompleteFactor, needs_modes: bool = False) -> Remainder | None:
         """Return the first vectors with this factor, in the least precision that will do, if one will.
@@ -120,7 +141,7 @@ class Preparation:
             with np.errstate(all="ignore"), self.timing("probe"):
                 samples = self._examined_in(Deflated(factor, dtype, multiply), needs_modes)
             if samples is not None:
-                require_definite(samples.matrix, self.norm)
+                require_nonsingular(samples)
                 return samples
         return None
 

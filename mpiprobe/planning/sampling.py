@@ -209,7 +209,7 @@ class Inverse(Purpose):
             return None
         demand, known = self._measured(problem)
         work, plan = demand.probing_work(known), demand.cheapest(known)
-        # The memory, or the cuts between blocks, may have kept the last factor from gaining.
+        # The memory may have kept the last factor from gaining.
         gained = not self._works or REFACTORING_GAIN * work <= self._works[-1]
         self._works.append(work)
         promising = plan.tolerance < known.tolerance and work >= REFACTORING_GAIN * demand.work(plan)

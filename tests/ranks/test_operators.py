@@ -201,7 +201,7 @@ def test_what_cannot_be_done_is_refused(operator, options, words):
 def test_other_functions_say_which_take_an_operator():
     for operator in (aslinearoperator(GRID), shell(GRID)):
         for call in (mp.sample, mp.plan, lambda A: mp.approx(A, "inv"), lambda A: mp.sweep(A, [1.0])):
-            with pytest.raises(mp.InputError, match="Only logdet, trace and diag"):
+            with pytest.raises(mp.InputError, match=r"logdet, trace.* diag"):
                 call(operator)
 
 

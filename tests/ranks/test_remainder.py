@@ -1,5 +1,7 @@
 """The estimator of an incomplete factor: its modes, quadrature and derivative, against dense algebra."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -183,3 +185,17 @@ def test_stored_zeros_have_a_place_in_the_factor():
     matrix = sp.csr_matrix((1.0 * (links.row == links.col), (links.row, links.col)))
     with mp.factor(matrix, atol=1, method="probing") as F:
         assert abs(F.gradient() - sp.eye(512)).max() < 1e-5
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize("sides", [(40,), (9, 9), (600,), (30, 30), (9, 9, 9)])
+@pytest.mark.parametrize("atol", [10, 1e-4])
+def test_a_singular_matrix_is_refused_however_fine_the_factor(sides, atol):
+    """The signs keep the entries from showing the null vector."""
+    laplacian = shifted_laplacian(lattice(*sides), 0.0)
+    units = sp.diags(np.random.default_rng(0).normal(size=laplacian.shape[0]))
+    matrix = (units @ laplacian @ units).tocsr()
+    matrix = (matrix + matrix.T) / 2
+    for call in (partial(mp.logdet, preconditioner="cholesky"), partial(mp.factor, method="probing")):
+        with pytest.raises(mp.InputError, match="singular"):
+            call(matrix, atol=atol)
