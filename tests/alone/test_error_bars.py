@@ -64,9 +64,11 @@ def test_public_matrices(data, reference):
 @pytest.mark.slow
 def test_slow_convergence_is_not_mistaken_for_the_end(data):
     with pytest.warns(mp.AccuracyWarning):
-        result = mp.logdet(mp.load(data / "spd/ex15.mat"), max_time=4)
+        result = mp.logdet(mp.load(data / "spd/ex15.mat"), max_time=2, preconditioner="diagonal")
     assert not result.converged
     assert abs(result.value - 35636.7735119) <= result.error < 35636
+    factored = mp.logdet(mp.load(data / "spd/ex15.mat"), preconditioner="cholesky")
+    assert factored.converged and abs(factored.value - 35636.7735119) <= 1.5 * factored.error
 
 
 @pytest.mark.slow

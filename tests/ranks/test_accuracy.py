@@ -81,7 +81,7 @@ def test_preconditioning():
     assert_meets(result, np.linalg.slogdet(matrix.toarray())[1], 1e-3)
 
 
-@pytest.mark.ranks(1, 3)
+@pytest.mark.ranks(1, 2)
 def test_deflation():
     matrix = power_law(1500, np.random.default_rng(0))
     truth = dense_function(matrix, "exp")

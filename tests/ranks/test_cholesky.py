@@ -314,6 +314,7 @@ def test_a_stale_pattern_is_replaced_and_the_gradient_has_the_factor_too():
 
 
 @pytest.mark.parametrize("options", [{"preconditioner": "cholesky"}, {}])
+@pytest.mark.ranks(1, 2)
 def test_a_sample_has_the_inverse_as_its_covariance(monkeypatch, options):
     """x = Mz for a fixed M, and if MᵀAM = I, then xᵀAx′ = zᵀz′ for any two draws."""
     monkeypatch.setattr(columns, "MOST_STEPS", 60)

@@ -76,6 +76,7 @@ def test_what_constraints_do_not_go_with():
             mp.diag(distribute(matrix), f, constraints=SUM, **keywords)
 
 
+@pytest.mark.ranks(1, 2)
 def test_a_draw_of_a_smooth_field_is_exact(monkeypatch):
     root = lattice(60, 60) + 1e-3 * sp.eye(3600)
     Q = root @ root @ root

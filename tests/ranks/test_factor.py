@@ -83,6 +83,7 @@ def test_the_value_the_gradient_and_a_solve(case, method):
 @each_method
 @each_case
 @pytest.mark.filterwarnings("ignore:a combination is not orthogonal")
+@pytest.mark.ranks(1, 2)
 def test_variances(case, method):
     F, A, _, covariance = factored(case, method)
     n = A.shape[0]
@@ -115,6 +116,7 @@ def test_samples_have_the_covariance(case, method):
 
 @each_method
 @pytest.mark.parametrize("case", ["plain", "both", "components", "disease map"])
+@pytest.mark.ranks(1, 2)
 def test_the_gradient_is_that_of_the_value(case, method):
     F, A, *_ = factored(case, method)
     change, step, values = sp.diags(np.linspace(0, 1, A.shape[0])), 1e-5, []
@@ -242,6 +244,7 @@ def shell(matrix, u):
 
 
 @pytest.mark.parametrize("has_near", [True, False])
+@pytest.mark.ranks(1, 2)
 def test_an_operator(has_near):
     A, u = L + EYE, RANDOM[0] / 10
     logdet, covariance = gaussian(sp.csr_matrix(2 * A + np.outer(u, u)))

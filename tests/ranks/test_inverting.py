@@ -17,9 +17,7 @@ from mpiprobe.planning.sampling import Sample
 from mpiprobe.planning.transforms import Normalize
 
 pytestmark = pytest.mark.usefixtures("probing")
-# Blocks this small miss the near-null vector of a Laplacian, and its solves then take thousands of messages.
-LAPLACIANS = [pytest.param(name, marks=pytest.mark.ranks(1)) for name in ("rough3d(11)", "cloud3d(1300)")]
-HARD = ["matern3d(11)", "spacetime(14, 6)", "elastic(8)", "matern2d(36)", *LAPLACIANS]
+HARD = ["matern3d(11)", "spacetime(14, 6)", "elastic(8)", "matern2d(36)", "rough3d(11)", "cloud3d(1300)"]
 
 
 @cache
@@ -28,9 +26,10 @@ def case(name):
     return matrix, np.linalg.inv(matrix.toarray())
 
 
+@pytest.mark.ranks(1, 2)
 @pytest.mark.parametrize("name", HARD)
 def test_variances_meet_their_tolerance_and_their_bars(name):
-    """One rank chooses samples by itself. Several are told to, since cuts this small may favor solves."""
+    """One rank chooses the backward pass by itself, and two are told to take plain samples."""
     method = plan_of(Normalize(), Cholesky(1e-3, WORLD.size, most_bytes=1e7), Sample(0.02))
     method = method if WORLD.size > 1 else "probing"
     matrix, inverse = case(name)

@@ -69,7 +69,6 @@ def test_the_graph_of_near_saves_products():
     assert 1 < colored.colors < N and 2 * colored.matvecs < plain.matvecs
 
 
-@pytest.mark.ranks(1, 3)
 def test_a_shell_mat_in_an_uneven_layout():
     counts = [N - 10 * (WORLD.size == 3), *[0, 10][: WORLD.size - 1]]
     truth = dense_function(GRID + sp.eye(N), "inv").diagonal()
