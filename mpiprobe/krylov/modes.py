@@ -16,6 +16,7 @@ NEAR_CUT, LEAST_RADIUS = (
     1e-3,
 )  # with a better factor, the cut is this share of the way from 1 to the low end
 DEGREE = 3  # between orthogonalizations; the modes then differ in size by less than floats can tell
+SETTLED = 0.5  # of the last round's lowest eigenvalue; a round that lowers it less has found its mode
 MOST_ROUNDS = 20
 # The search ends when no mode's residual, squared, exceeds this times its eigenvalue. The Schur complement
 # then has no eigenvalue much below 1 that comes from these modes.
@@ -45,7 +46,7 @@ def find_modes(matrix: Deflated, count: int, low: float, high: float, seed: int,
     matrix.apply(x, Images(solved, product), product)
     matrix.combine(modes, [x, product], [1.0, -1.0])
     matrix.apply(modes, Images(solved, product), product)
-    images = product
+    images, lowest = product, np.inf
     for turn in range(MOST_ROUNDS):
         matrix.deflate(None)
         np.copyto(before, modes)
@@ -59,6 +60,10 @@ def find_modes(matrix: Deflated, count: int, low: float, high: float, seed: int,
         images = matrix.images
         if not matrix.mode_values[0] > floor:
             return
+        # High modes, which the filter lets through too, may keep the residuals from ever getting small.
+        if matrix.mode_values[0] > SETTLED * lowest:
+            return
+        lowest = matrix.mode_values[0]
         shares: Array = matrix.power(-0.5) @ matrix.inner(images, images) @ matrix.power(-0.5) - matrix.power(
             1
         )
