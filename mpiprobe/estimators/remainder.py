@@ -46,6 +46,8 @@ class Remainder:
         self.matrix, self.norm, self.seed, self._series = matrix, norm, seed, 0
         self.n, self.low, self.steps = matrix.factor.n, 0.0, 0
         self.deep, self.linear = np.empty((0, 3)), np.empty(0)  # linear terms, remainders, truncation errors
+        # A derivative keeps five blocks for each step, so its deep blocks are narrow.
+        self._deep_width = FEWEST_VECTORS if matrix.factor.retains else matrix.width
         self._first = self._run(0, FEWEST_VECTORS)
         self.rule = matrix.comm.bcast(self._first.rule(1))
         self.growth = self._first.growth()
@@ -62,7 +64,7 @@ class Remainder:
 
         They are the same however the vectors were added.
         """
-        width, start = self.matrix.width, FEWEST_VECTORS * is_deep
+        width, start = self._deep_width if is_deep else self.matrix.width, FEWEST_VECTORS * is_deep
         blocks = [(0, FEWEST_VECTORS)] * is_deep + [(at, width) for at in range(start, end, width)]
         return [block for block in blocks if block[0] >= first]
 
@@ -70,7 +72,9 @@ class Remainder:
         """Return a design with whole blocks, and no fewer vectors than there are. Not collective."""
         deep, linear = max(design.deep, len(self.deep), FEWEST_VECTORS), max(design.linear, len(self.linear))
         width = self.matrix.width
-        return Design(deep + -(deep - FEWEST_VECTORS) % width, linear + -linear % width, design.steps)
+        return Design(
+            deep + -(deep - FEWEST_VECTORS) % self._deep_width, linear + -linear % width, design.steps
+        )
 
     @property
     def design(self) -> Design:

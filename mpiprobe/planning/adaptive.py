@@ -51,7 +51,7 @@ CHEAP_REPLICATES = 8  # if they cost next to nothing, a pass has at least these,
 DOMINANT_ENTRY_FRACTION = 0.3  # of one replicate's deviation: a row with such an entry may carry the variance
 MOST_WIDENING = 3  # of the error by a pair; beyond this, a tight bar is worth doubling the work
 HOPEFUL = 1.5  # the forecasts for colorings that have not been tried tend to be this many times too low
-SAMPLING_CALL = 2  # the forecast of plain samples is that of a Matérn field, and other fields need more
+SAMPLING_CALL = 4  # the forecast of plain samples is that of a Matérn field, and other fields need more
 
 
 class Controller:

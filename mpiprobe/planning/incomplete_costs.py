@@ -34,6 +34,7 @@ UPDATE_WORK, LAYOUT_ROW_WORK, LAYOUT_ENTRY_WORK, SETUP_WORK = 5.0, 1500.0, 50.0,
 STEP_ROW_WORK, STEP_ENTRY_WORK, STEP_FILL_WORK, STEP_CALL_WORK = 10.0, 0.2, 0.2, 6e3  # for each vector
 SINGLE_WORK = 0.3  # of a step in double precision and a narrow block
 LINEAR_STEPS, DEEP_STEPS = 0.6, 4  # the cost of a vector for the linear term, and typically for both terms
+ROUGH = 5e-3  # a row's variance at which the steps have doubled
 EXACT_STEPS = 10  # the cost of a row's own vector, with which there is no sampling error
 REMAINDER_SHARE = 0.08  # of the variance, after the linear term and the lowest modes are taken out
 FIXED_STEPS = 200  # of one vector: the first block, and half of a search for modes
@@ -41,8 +42,8 @@ REPLAY_WORK, REVERSE_WORK = 3.0, 14.0  # for each update
 TYPICAL_SPREAD = (
     20.0  # see VarianceDemand; diffusion has 6, a Matérn field 50, and a space-time field thousands
 )
-DEEP_SHARE, BIAS_SHARE = 0.1, 0.1  # of the vectors for variances, and of their error
-DERIVATIVE_FACTOR = 4  # a vector's work with its derivative, over that without
+DEEP_SHARE, BIAS_SHARE = 0.08, 0.15  # of the vectors for variances, and of their error
+DERIVATIVE_FACTOR = 6  # a vector's work with its derivative, over that without
 FILL_BYTES = 6.0  # an entry in single precision, and its share of the panels in use
 RETAINED_BYTES, DERIVATIVE_BYTES = 18.0, 25.0  # an entry with the rows that only updated; and its seeds
 
@@ -114,6 +115,11 @@ class Forecast:
         share = self.variance / self.n
         return FEWEST_STEPS + STEPS_A_ROOT * math.sqrt(share) if share < USELESS else USELESS_STEPS * share
 
+    @property
+    def roughness(self) -> float:
+        """How many times the usual steps it needs, since a rough factor spreads B's eigenvalues both ways."""
+        return 1 + min(self.variance / self.n / ROUGH, 1e100) ** 2
+
     def step_work(self, single: bool = True) -> float:
         return (
             step_work(self.n, self.nonzeros, self.entries) * (SINGLE_WORK if single else 1) + STEP_CALL_WORK
@@ -171,11 +177,13 @@ class Demand:
 class SplitDemand(Demand):
     """For one log-determinant whose linear term is sampled apart."""
 
+    coarsest: float = 3e-3  # a coarser factor leaves more low modes than the coarse level takes
+
     def steps(self, forecast: Forecast) -> float:
         """Return the steps of all vectors."""
         roots = math.sqrt(LINEAR_STEPS) + math.sqrt(REMAINDER_SHARE * DEEP_STEPS)
-        fixed = FIXED_STEPS if forecast.variance < USELESS * forecast.n else USELESS_STEPS * FIXED_STEPS
-        return fixed + min(roots**2 * vectors_needed(forecast.variance, self.error), EXACT_STEPS * forecast.n)
+        sampled = min(roots**2 * vectors_needed(forecast.variance, self.error), EXACT_STEPS * forecast.n)
+        return (FIXED_STEPS + sampled) * forecast.roughness
 
     def probing_work(self, forecast: Forecast) -> float:
         return self.steps(forecast) * forecast.step_work()
@@ -185,7 +193,6 @@ class SplitDemand(Demand):
 class FitDemand(SplitDemand):
     """For this many `evaluations` of a log-determinant with its gradient."""
 
-    coarsest: float = 3e-3  # a coarser pattern is apt to break down when the parameters move
     evaluations: int = 1
 
     def bytes(self, forecast: Forecast) -> float:
@@ -205,6 +212,7 @@ class VarianceDemand(FitDemand):
     One vector gives each a relative variance of `spread` times a row's.
     """
 
+    coarsest: float = 1.5e-3  # the steps for the derivative grow fast beyond this
     spread: float = TYPICAL_SPREAD
 
     def count(self, forecast: Forecast) -> float:
@@ -215,5 +223,5 @@ class VarianceDemand(FitDemand):
         return DERIVATIVE_FACTOR * (LINEAR_STEPS + DEEP_STEPS * DEEP_SHARE) * forecast.step_work()
 
     def steps(self, forecast: Forecast) -> float:
-        fixed = 2 * FIXED_STEPS if forecast.variance < USELESS * forecast.n else USELESS_STEPS * FIXED_STEPS
-        return fixed + self.count(forecast) * (LINEAR_STEPS + DEEP_STEPS * DEEP_SHARE)
+        sampled = self.count(forecast) * (LINEAR_STEPS + DEEP_STEPS * DEEP_SHARE)
+        return (2 * FIXED_STEPS + sampled) * forecast.roughness

@@ -35,8 +35,8 @@ PASS_ROUNDING = 30  # units of the elimination's precision
 def _steps(samples: Remainder, bias: float) -> tuple[int, float]:
     """Return the fewest steps that leave at most this relative `bias`, and the bias that they do leave."""
     for steps in range(1, MOST_STEPS + 1):
-        rule = samples.look(steps + 1)
-        left = samples.matrix.comm.bcast(rule.head(steps).slope_error(samples.low, float(rule.nodes.max())))
+        rule = samples.look(steps + 2)
+        left = samples.matrix.comm.bcast(rule.head(steps).slope_error(samples.least, float(rule.nodes.max())))
         if left <= bias:
             break
     return steps, left

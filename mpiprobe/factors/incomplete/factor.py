@@ -110,6 +110,7 @@ class IncompleteFactor:
     ) -> None:
         self.order, self.settings, self.comm, self.n = order, settings, order.comm, order.n
         self.bits, self.ids = bits or vector_bits()[0], order.ids
+        self.retains = retain
         self.elimination = self._eliminated(retain, report)
         pieces = [task.piece for task in self.elimination.tasks]
         self.entries = PANEL_WIDTH * int(all_sum(self.comm, sum(piece.stored for piece in pieces)))
