@@ -78,7 +78,7 @@ def test_the_polynomials_keep_to_their_bias(seed):
 
 
 @pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("name", ["matern3d(11)", LAPLACIANS[0]])
+@pytest.mark.parametrize("name", ["matern3d(11)", "rough3d(11)"])
 def test_a_trace_takes_few_steps(name):
     matrix, inverse = case(name)
     result = mp.trace(distribute(matrix), "inv", rtol=0.05, group_size=WORLD.size)
