@@ -36,8 +36,7 @@ from mpiprobe.planning.factored import Factored
 from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.moves import TRIAL_SHARE, TRUNCATION_SHARE, WORTHWHILE_GAIN, ErrorState, Move, Planner
 from mpiprobe.planning.passes import Passes, PassPlan
-from mpiprobe.planning.runs import Run, unless_dearer
-from mpiprobe.planning.sampling import sampling_work
+from mpiprobe.planning.runs import Run
 from mpiprobe.planning.setup import costs_for, excusing_rounding, set_up
 from mpiprobe.planning.shortcuts import SINGLE_SHARE, Shortcuts
 from mpiprobe.problem import Problem
@@ -51,7 +50,6 @@ CHEAP_REPLICATES = 8  # if they cost next to nothing, a pass has at least these,
 DOMINANT_ENTRY_FRACTION = 0.3  # of one replicate's deviation: a row with such an entry may carry the variance
 MOST_WIDENING = 3  # of the error by a pair; beyond this, a tight bar is worth doubling the work
 HOPEFUL = 1.5  # the forecasts for colorings that have not been tried tend to be this many times too low
-SAMPLING_CALL = 4  # the forecast of plain samples is that of a Matérn field, and other fields need more
 
 
 class Controller:
@@ -395,15 +393,9 @@ def pilot_work(reduction: Reduction, problem: Problem) -> float:
 def _with_factor(reduction: Reduction, posed: Problem, way: Factored) -> Run[Solution]:
     """Return the result of the `way` with a factor. What that cannot do is left to the probing loop."""
     is_determinant = reduction.functions[0].kind == "log"
-    # Where the backward pass leaves much variance, as on space-time fields, plain samples are cheaper.
-    limit = (
-        math.inf
-        if is_determinant
-        else way.work() + SAMPLING_CALL * sampling_work(way.demand.error, way.guess)
-    )
     try:
         with excusing_rounding(posed.operator.entries, reduction.functions[0]):
-            if (found := (yield from unless_dearer(way.solved(), limit))) is not None:
+            if (found := (yield from way.solved())) is not None:
                 return found
     except DoesNotFit:
         pass

@@ -5,7 +5,6 @@ learned something about that, and it returns its result. One run calls another b
 """
 
 from collections.abc import Generator
-from contextlib import closing
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -19,19 +18,3 @@ def finished(run: Run[T]) -> T:
             next(run)
         except StopIteration as end:
             return end.value
-
-
-def unless_dearer(run: Run[T], limit: float) -> Run[T | None]:
-    """Collective. Return the result of `run`, or None once it forecasts more than the `limit` of another way.
-
-    All ranks must have the same forecasts.
-    """
-    with closing(run):
-        while True:
-            try:
-                work = next(run)
-            except StopIteration as end:
-                return end.value
-            if work > limit:
-                return None
-            yield work

@@ -96,15 +96,6 @@ class _SamplingDemand(Demand):
         return max(self.samples(forecast), FEWEST_SAMPLES) * self.sample_work(forecast)
 
 
-def sampling_work(error: float, guess: Forecast) -> float:
-    """Return the work of a factor and of its samples, for entries of this relative `error`.
-
-    Not collective.
-    """
-    demand = _SamplingDemand(error)
-    return demand.work(demand.cheapest(guess))
-
-
 @dataclass(frozen=True)
 class _Task:
     """The `accuracy` is relative, and for one entry. So is `spread`, the variance that a vector leaves."""
