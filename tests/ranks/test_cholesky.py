@@ -306,8 +306,8 @@ def test_a_stale_pattern_is_replaced_and_the_gradient_has_the_factor_too():
     assert (
         abs(slope.values - np.linalg.inv(matrix.toarray()).trace()) <= 2 * slope.errors < 0.1 * slope.values
     )
-    below, above = (mp.logdet(A, shift=shift, **fixed).value for shift in (-1e-5, 1e-5))
-    assert (above - below) / 2e-5 == pytest.approx(slope.values[0], rel=1e-3)
+    below, above = (mp.logdet(A, shift=shift, **fixed).value for shift in (-1e-4, 1e-4))
+    assert (above - below) / 2e-4 == pytest.approx(slope.values[0], rel=1e-3)
     assert pickle.loads(pickle.dumps(fixed["coloring"])).colors == fixed["coloring"].colors
     with pytest.raises(mp.InputError, match="definite"):
         mp.logdet(A, shift=-0.1, **fixed)
