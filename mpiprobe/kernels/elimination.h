@@ -47,12 +47,27 @@ TARGET INLINED void OWN(subtract)(Elimination *e, const Source *s, int32_t first
     e->updates += end - first;
 }
 
-TARGET INLINED void OWN(retire)(Elimination *e, int32_t source) {
+TARGET INLINED Row *OWN(room_for)(int32_t rows) { return aligned_alloc(64, (rows * LIVE_BYTES / 64 + 1) * 64); }
+
+/* Pass a source on, and free the rows that it has passed once they are most of its rows. */
+TARGET INLINED void OWN(move_on)(Elimination *e, int32_t source) {
     Source *s = e->sources + source;
-    if (e->retain || source >= e->triangle->panels) return;
-    e->bytes -= (double)s->minor_end * LIVE_BYTES;
-    free(s->values);
-    s->values = NULL;
+    const int has_use = pass_on(e, source);
+    const int32_t majors = s->major_end - s->major, left = has_use ? majors + s->minor_end - s->minor : 0;
+    if (e->retain || source >= e->triangle->panels || (has_use && 2 * left + FEWEST_FREED > s->minor_end)) return;
+    Row *before = s->values, *values = left ? OWN(room_for)(left) : NULL;
+    if (left && !values) return;
+    e->bytes -= (double)(s->minor_end - left) * LIVE_BYTES;
+    if (left) {
+        int32_t *rows = (int32_t *)(values + left);
+        memcpy(values, before + s->major, majors * sizeof(Row));
+        memcpy(values + majors, before + s->minor, (left - majors) * sizeof(Row));
+        memcpy(rows, s->rows + s->major, majors * sizeof(int32_t));
+        memcpy(rows + majors, s->rows + s->minor, (left - majors) * sizeof(int32_t));
+        *s = (Source){values, rows, 0, majors, majors, left, s->next};
+    }
+    s->values = values;
+    free(before);
 }
 
 TARGET INLINED void OWN(prefetch)(const Elimination *e, int32_t source) {
@@ -97,7 +112,7 @@ TARGET INLINED void OWN(assemble)(Elimination *e, int32_t panel, const int mode)
         for (; s->minor < s->minor_end && s->rows[s->minor] < end; s->minor++)
             EACH(k, PANEL) multiplier[k].at[s->rows[s->minor] - first] = values[s->minor].at[k];
         OWN(subtract)(e, s, major, s->major_end, multiplier, mode);
-        if (!pass_on(e, source)) OWN(retire)(e, source);
+        OWN(move_on)(e, source);
     }
 }
 
@@ -200,7 +215,7 @@ TARGET static int OWN(eliminate)(Elimination *e, int32_t panel) {
     }
 
     Source *s = e->sources + panel;
-    *s = (Source){aligned_alloc(64, (kept * LIVE_BYTES / 64 + 1) * 64), NULL, 0, majors, majors, kept, -1};
+    *s = (Source){OWN(room_for)(kept), NULL, 0, majors, majors, kept, -1};
     if (!s->values || !make_room(triangle, triangle->starts[panel] + kept + 1)) return NO_MEMORY;
     Row *values = s->values;
     s->rows = (int32_t *)(values + kept);
@@ -224,7 +239,7 @@ TARGET static int OWN(eliminate)(Elimination *e, int32_t panel) {
     const int status = OWN(divide)(e, panel);
     if (status != DONE) return status;
     for (int32_t at = 0; at < majors; at++) e->diagonal[s->rows[at]] -= OWN(dot)(values + at, values + at);
-    if (!pass_on(e, panel)) OWN(retire)(e, panel);
+    OWN(move_on)(e, panel);
     return DONE;
 }
 

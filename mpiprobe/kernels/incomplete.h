@@ -18,6 +18,7 @@
 #define PANEL 8
 #define BATCHES 4 /* of vectors in a backward pass; lane k of a block is in the batch k % BATCHES */
 #define MARKS 64
+#define FEWEST_FREED 64 /* rows of a source; fewer are not worth a new allocation */
 #define MOST_LANES 64
 #define MOST_PAIRS 16 /* of blocks in one pass over the factor */
 enum { PLAIN, WITH_TERMS, REPLAY }; /* how a panel is assembled */

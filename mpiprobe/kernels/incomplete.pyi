@@ -26,7 +26,7 @@ class Piece:
         matrix: Sequence[Array],
         places: Array,
         added: Array,
-        imported: Array,
+        imported: Sequence[Array],
         rule: dict[str, float],
         replay: bool,
     ) -> None: ...

@@ -158,16 +158,17 @@ cdef class Piece:
     def begin(self, matrix, places, added, imported, Rule rule, bint replay):
         """Prepare to eliminate the own rows `matrix`, whose columns have `places` in the piece.
 
-        `imported` has the values of the earlier panels. `added` goes to each diagonal entry, and gains what the
-        rule adds. A `replay` keeps the rows that the first elimination kept.
+        The arrays `imported` have the values of the earlier panels. `added` goes to each diagonal entry, and gains
+        what the rule adds. A `replay` keeps the rows that the first elimination kept.
         """
         cdef int32_t count = self.triangle.panels, k
         cdef int64_t total = self.total
         cdef const int64_t[::1] bounds = self.bounds
         cdef Source *s
         self._point_at(matrix[0], matrix[1], matrix[2], places, added, 1)
-        self.imported = zero_block(len(imported), PANEL, self.dtype)
-        self.imported[:] = imported
+        if self.imported is None:
+            self.imported = zero_block(sum(map(len, imported)), PANEL, self.dtype)
+        np.concatenate([self.imported[:0], *imported], out=self.imported)
         self.e.rule, self.replay, self.panel, self.status, self.e.updates = rule, replay, 0, DONE, 0
         cdef char *values = <char *>address(self.imported)
         cdef int64_t row_bytes = PANEL * self.dtype.itemsize

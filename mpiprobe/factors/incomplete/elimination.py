@@ -12,6 +12,7 @@ from mpiprobe.factors.incomplete.arrangement import Arrangement, Span
 from mpiprobe.factors.incomplete.tails import Shipment, Tails, demoted
 from mpiprobe.kernels.clusters import Numbering
 from mpiprobe.kernels.incomplete import BATCHES, PANEL_WIDTH, Piece
+from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_max, all_sum, fail_together
 from mpiprobe.parallel.exchange import offsets
 from mpiprobe.parallel.rows import index_type
@@ -97,6 +98,9 @@ class Elimination:
                 *(_carried(old, shipment.kept, [more]) for old, more in zip(tails, new, strict=True))
             )
             values = self._carried_values(values, shipment.kept, found, moved)
+            del found, new
+            if values.nbytes > memory.NEGLIGIBLE and not retain:
+                memory.give_back()  # the panels that made these tails are freed, and sending them takes room
             if retain:
                 self._shipments.append(shipment)
                 self._orders.append(moved)
@@ -178,10 +182,9 @@ class Elimination:
         with fail_together(comm):
             for task in tasks:
                 piece, (matrix, places, added) = task.piece, self._inputs(task)
-                arrived = [inbox[at] for at in task.imports]
-                piece.begin(
-                    matrix, places, added, _joined(arrived, PANEL_WIDTH, dtype=self.dtype), self._rule, replay
-                )
+                piece.begin(matrix, places, added, [inbox[at] for at in task.imports], self._rule, replay)
+                if task is tasks[-1]:
+                    del inbox
                 is_running = True
                 while is_running and not course.any():
                     is_running = piece.advance()
