@@ -36,7 +36,7 @@ def find_modes(matrix: Deflated, count: int, low: float, high: float, seed: int,
     It stops early at an eigenvalue of `floor` or below, which the precision cannot resolve.
     """
     modes = matrix.factor.block(count, matrix.dtype)
-    solved, product, x, before = (matrix.scratch(k, count) for k in range(4))
+    solved, product, x = (matrix.scratch(k, count) for k in range(3))
     cut = min(max(CUT, 1 - NEAR_CUT * (1 - low)), 1 - LEAST_RADIUS)
     high = max(high, 1 + (1 - cut) / 8)
     middle, radius = (high + cut) / 2, (high - cut) / 2
@@ -49,13 +49,13 @@ def find_modes(matrix: Deflated, count: int, low: float, high: float, seed: int,
     images, lowest = product, np.inf
     for turn in range(MOST_ROUNDS):
         matrix.deflate(None)
-        np.copyto(before, modes)
-        matrix.combine(x, [images, modes], [1 / radius, -middle / radius])
+        latest, before = x, modes
+        matrix.combine(latest, [images, before], [1 / radius, -middle / radius])
         for _ in range(DEGREE - 1):
-            matrix.apply(x, Images(solved, product), product)
-            matrix.combine(before, [product, x, before], [2 / radius, -2 * middle / radius, -1.0])
-            x, before = before, x
-        _orthonormalize(matrix, x, before, modes)
+            matrix.apply(latest, Images(solved, product), product)
+            matrix.combine(before, [product, latest, before], [2 / radius, -2 * middle / radius, -1.0])
+            latest, before = before, latest
+        _orthonormalize(matrix, latest, solved, modes)
         matrix.deflate(modes)
         images = matrix.images
         if not matrix.mode_values[0] > floor:

@@ -34,7 +34,7 @@ class Deflated:
         self.factor, self.dtype, self.comm, self.matvecs = factor, np.dtype(dtype), factor.comm, 0
         self.multiply = multiply or factor.multiply
         self.modes: Array | None = None
-        self.mode_values = self.mode_squares = np.empty(0)
+        self.images = self.mode_values = self.mode_squares = np.empty(0)
         self._count, self._bits = factor.order.count, factor.bits
         self._scratch: list[Array] = []
 
@@ -47,7 +47,8 @@ class Deflated:
         """Return a block that the next user of `number` overwrites. Fresh pages cost as much as a solve."""
         self._scratch += [np.empty(0, self.dtype)] * (number + 1 - len(self._scratch))
         if len(self._scratch[number]) < self.factor.size * width:
-            self._scratch[number] = self.factor.block(width, self.dtype).reshape(-1)
+            # Room for a full block costs nothing until it is used, and spares fresh pages then.
+            self._scratch[number] = self.factor.block(max(width, self.width), self.dtype).reshape(-1)
         return self._scratch[number][: self.factor.size * width].reshape(-1, width)
 
     def release(self, kept: int = 0) -> None:
@@ -78,7 +79,9 @@ class Deflated:
         self.modes, self.mode_values, self.mode_squares = modes, np.empty(0), np.empty(0)
         if modes is None:
             return
-        solved, self.images = self.scratch(0, modes.shape[1]), self.factor.block(modes.shape[1], self.dtype)
+        if self.images.shape != modes.shape:
+            self.images = self.factor.block(modes.shape[1], self.dtype)
+        solved = self.scratch(0, modes.shape[1])
         self.factor.backward(modes, solved)
         self.multiply(solved, self.images)
         self.matvecs += modes.shape[1]
