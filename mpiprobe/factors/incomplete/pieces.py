@@ -57,6 +57,8 @@ def cut(graph: Csr, loads: Array, parts: int, each: int) -> Array:
 
 def schedule(graph: Csr, pieces: Array, parts: int, each: int) -> Array:
     """Return each piece's round. A part has one piece in each round, and those of one round are far apart."""
+    if each == 1:
+        return np.zeros(parts, int)
     from scipy.optimize import linear_sum_assignment  # slow to import, and few calls need it
 
     cells = len(pieces)
