@@ -79,6 +79,7 @@ class Variances:
         with self._preparation.timing("probe"):
             readout.begin(derivative)
             samples.differentiate(design, readout.take, self._progress, self._passes)
+            samples.matrix.release()  # the backward pass needs about as much room as the vectors had
             self._batches.add(readout.read(), vectors, self._bias)
         self.vectors += vectors
         self.matvecs, samples.matrix.matvecs = self.matvecs + samples.matrix.matvecs, 0
