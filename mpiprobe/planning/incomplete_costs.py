@@ -1,8 +1,8 @@
 """What a factor will cost and gain at each drop tolerance. Nothing here communicates.
 
 Work is in the units of planning/costs.py. The laws were fitted to diffusion, Matérn, space-time and
-elasticity matrices, on which they hold within a factor of two or three. A factor that has been made
-replaces the guess, so a poor guess costs time but no accuracy.
+elasticity matrices, on which they hold within a factor of two or three. On a network they can be off by ten.
+A factor that has been made replaces the guess, so a poor guess costs time but no accuracy.
 """
 
 import math
@@ -21,8 +21,8 @@ ENTRIES_POWER, UPDATES_POWER, VARIANCE_POWER = 0.42, 0.84, -1.15
 TYPICAL_TOLERANCE = 1e-3  # at which the following hold
 FILL, FILL_AN_ENTRY = 50, 3  # a row's entries in the factor, from those in A
 UPDATES_A_SQUARE = 0.055  # a row's updates, over the square of its entries
-VARIANCE_LEFT, VARIANCE_LEFT_POWER = 4e-4, 1.3  # a row's variance, from that without a factor
-ILL_CONDITIONED = 100  # below this condition number, a factor leaves far less variance
+VARIANCE_LEFT = 4e-4  # of that without a factor
+ILL_CONDITIONED = 70  # below this condition number, a factor leaves far less variance
 TYPICAL_PLAIN_VARIANCE = 2.0  # a row's, without a factor
 FEWEST_STEPS, STEPS_A_ROOT = 2.0, 80.0  # a vector takes the first, plus the second times √(a row's variance)
 DENSE_UPDATES = 6 * 64  # a dense factor takes n³/6 products, and an update has 64
@@ -73,8 +73,7 @@ class Forecast:
     def guess(cls, n: int, nonzeros: int, plain_variance: float, condition: float = math.inf) -> "Forecast":
         """Forecast from the variance of zᵀ log(A) z for random signs z, where A has a unit diagonal."""
         fill = min(FILL + FILL_AN_ENTRY * nonzeros / n, n)
-        variance = n * VARIANCE_LEFT * (plain_variance / n) ** VARIANCE_LEFT_POWER
-        variance *= min(condition / ILL_CONDITIONED, 1.0) ** 2
+        variance = VARIANCE_LEFT * plain_variance * min(condition / ILL_CONDITIONED, 1.0) ** 2
         updates = n * UPDATES_A_SQUARE * fill**2
         return cls(n, nonzeros, TYPICAL_TOLERANCE, n * fill, updates, variance)
 
@@ -149,6 +148,7 @@ class Demand:
     most_bytes: float = math.inf
     most_work: float = math.inf
     coarsest: float = COARSEST
+    thrift: float = 1.0  # a coarser factor takes less memory, and may take this many times the work for it
 
     def bytes(self, forecast: Forecast) -> float:
         """Return the most that the elimination holds."""
@@ -163,14 +163,15 @@ class Demand:
         return self.groups * forecast.setup_work + self.probing_work(forecast)
 
     def cheapest(self, known: Forecast) -> Forecast:
-        """Return the factor with the least work among those that fit, or else the coarsest."""
+        """Return the factor with about the least work among those that fit, or else the coarsest."""
         coarsest, *finer = map(known.at, np.unique(np.minimum(TOLERANCES, self.coarsest))[::-1].tolist())
         fitting = [
             factor
             for factor in finer
             if self.bytes(factor) <= self.most_bytes and self.groups * factor.setup_work <= self.most_work
         ]
-        return min([coarsest, *fitting], key=self.work)
+        allowed = self.thrift * min(map(self.work, [coarsest, *fitting]))
+        return next(factor for factor in (coarsest, *fitting) if not self.work(factor) > allowed)
 
 
 @dataclass(frozen=True)
@@ -178,6 +179,7 @@ class SplitDemand(Demand):
     """For one log-determinant whose linear term is sampled apart."""
 
     coarsest: float = 3e-3  # a coarser factor leaves more low modes than the coarse level takes
+    thrift: float = 1.1  # the work is flat around its least, and the forecasts are rougher than this
 
     def steps(self, forecast: Forecast) -> float:
         """Return the steps of all vectors."""
@@ -194,6 +196,7 @@ class FitDemand(SplitDemand):
     """For this many `evaluations` of a log-determinant with its gradient."""
 
     evaluations: int = 1
+    thrift: float = 1.0
 
     def bytes(self, forecast: Forecast) -> float:
         return (RETAINED_BYTES + DERIVATIVE_BYTES) * forecast.entries
@@ -213,6 +216,7 @@ class VarianceDemand(FitDemand):
     """
 
     coarsest: float = 1.5e-3  # the steps for the derivative grow fast beyond this
+    thrift: float = SplitDemand.thrift
     spread: float = TYPICAL_SPREAD
 
     def count(self, forecast: Forecast) -> float:
