@@ -1,7 +1,7 @@
 """Groups of ranks with an engine at work on each, sized to the work and to the memory that is free."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
 
@@ -128,13 +128,13 @@ class EnginePool:
             self._factor_group = Group(engine.matrix.rows, size, engine.matrix.graph.order)
         return self._factor_group
 
-    def _started(self, engine: Engine, job: Job) -> EngineGroups:
+    def _started(self, engine: Engine, job: Job, in_place: bool = False) -> EngineGroups:
         if engine.group is not None:
             assert engine.group is self._factor_group
             return EngineGroups(engine, engine.group, self._factor_width, arnoldi_fits=False)
-        size, width, left = _fitting(engine, job, self._asked_size)
+        size, width, left = _fitting(engine, job, engine.matrix.comm.size if in_place else self._asked_size)
         basis_bytes = MfnEngine(engine.matrix).bytes_on_rank(replace(job, spare=0.0), size, 1)
-        group = Group(engine.matrix.rows, size, engine.matrix.graph.order)
+        group = Group(engine.matrix.rows, size, None if in_place else engine.matrix.graph.order)
         try:
             arnoldi_fits = petsc.is_installed() and basis_bytes < memory.USABLE * left
             return EngineGroups(engine, group, width, arnoldi_fits)
@@ -150,6 +150,17 @@ class EnginePool:
                 self._groups = self._started(engine, job)
             self.engine_name, self.group_size = engine.name, self._groups.group.size
         return self._groups
+
+    @contextmanager
+    def in_place(self, engine: Engine, job: Job) -> Iterator[EngineGroups]:
+        """Put the engine to work on all ranks, for too few steps to repay a copy for each or a new order."""
+        self.release()
+        with self._timing("distribute"):
+            self._groups = self._started(engine, job, in_place=True)
+        try:
+            yield self._groups
+        finally:
+            self.release()
 
     def count_matvecs(self) -> None:
         assert self._groups is not None

@@ -26,6 +26,7 @@ from mpiprobe.planning.balance import likely_engine
 from mpiprobe.planning.colorings import Colorings
 from mpiprobe.planning.costs import (
     BEYOND_PILOT,
+    HOPEFUL,
     PILOT_STEPS,
     PILOT_VECTORS,
     TRIVIAL_WORK,
@@ -49,7 +50,6 @@ MANY_COLORS = 50  # from this number on, three replicates give the variance well
 CHEAP_REPLICATES = 8  # if they cost next to nothing, a pass has at least these, for a narrower bar
 DOMINANT_ENTRY_FRACTION = 0.3  # of one replicate's deviation: a row with such an entry may carry the variance
 MOST_WIDENING = 3  # of the error by a pair; beyond this, a tight bar is worth doubling the work
-HOPEFUL = 1.5  # the forecasts for colorings that have not been tried tend to be this many times too low
 
 
 class Controller:

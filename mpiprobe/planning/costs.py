@@ -16,6 +16,7 @@ BUDGET_STEPS = 1e6  # and a large one gets the work of this many products
 FALLBACK_BUDGET_SHARE = 0.1  # of the default budget, for a tolerance that the whole of it would not reach
 PILOT_VECTORS = 16  # enough for a variance, and one block
 BEYOND_PILOT = 2  # the work of an easy run over that of its pilot
+HOPEFUL = 1.5  # the forecasts for colorings that have not been tried tend to be this many times too low
 PILOT_STEPS = 100  # a matrix that needs more counts as ill conditioned
 TYPICAL_STEPS = 30  # stands in until a pilot has run
 GAUSS_RULE_WORK = 30.0  # times the steps squared, over all the checks of one vector

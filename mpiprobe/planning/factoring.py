@@ -10,7 +10,7 @@ import numpy as np
 from mpiprobe.accuracy.spectrum import Spectrum, random_run
 from mpiprobe.errors import DoesNotFit
 from mpiprobe.estimators.reductions import Reduction
-from mpiprobe.estimators.start import pilot_groups
+from mpiprobe.estimators.start import pilot_job
 from mpiprobe.factors.incomplete.factor import IncompleteFactor, Settings
 from mpiprobe.functions import LOG, Function
 from mpiprobe.krylov.engine import Job
@@ -20,7 +20,7 @@ from mpiprobe.parallel import memory
 from mpiprobe.parallel.collective import all_min
 from mpiprobe.planning import ends
 from mpiprobe.planning import preconditioning as cholesky
-from mpiprobe.planning.costs import PILOT_VECTORS, WORK_PER_SECOND, Costs
+from mpiprobe.planning.costs import HOPEFUL, PILOT_VECTORS, WORK_PER_SECOND, Costs
 from mpiprobe.planning.drop_tolerance import NO_ROOM, most_parts, searched
 from mpiprobe.planning.factored import Factored
 from mpiprobe.planning.incomplete_costs import (
@@ -39,7 +39,7 @@ from mpiprobe.runtime.context import Context
 from mpiprobe.runtime.stop import SETUP_SHARE
 
 WELL_CONDITIONED = 40  # up to this condition number, colorings gain more than a factor would
-SHORTCUTS_GAIN = 15  # and then the colorings and the polynomial may be this many times as fast as forecast
+SHORTCUTS_GAIN = 22  # and then the colorings and the polynomial may be this many times as fast as forecast
 TRIAL_STEPS = 12  # they show a condition number of about 100, if it is that large
 STEPS_AHEAD = 3  # a run that has not converged is forecast to take at most this many times its steps
 PROVING_STEPS = 5  # times the root of the condition number, to prove that a matrix is definite
@@ -145,7 +145,7 @@ class Determinant(Purpose):
         plain = vectors * Costs(problem.operator, False).vector(likely_steps)
         plain += PROVING_VECTORS * proof * problem.operator.step_work()
         if self.is_apart:
-            gain = float(plain / Factored(self.reduction, problem, demand, guess).work())
+            gain = float(HOPEFUL * plain / Factored(self.reduction, problem, demand, guess).work())
         else:
             gain = float(plain / demand.work(demand.cheapest(guess)))
         self._trial = Trial(demand, guess, gain > 1, excess <= 1 and 2 * steps >= proof, gain)
@@ -167,19 +167,19 @@ def _tried(purpose: Purpose, asked: bool) -> Trial:
     It refuses a matrix that the run shows not to be positive definite.
     """
     context, problem = purpose.context, purpose.problem
-    groups = pilot_groups(context, problem, purpose.reduction.products)
+    job = pilot_job(context, problem.n, purpose.reduction.products)
     schedule = (round(TRIAL_STEPS * 1.5**k) for k in range(20))
-    for own in random_run(groups, context.options.seed, schedule):
-        problem.require_promise(own.nodes, "Ritz value")
-        run = context.comm.bcast(own)
-        least, most = float(run.nodes.min()), float(run.nodes.max())
-        Spectrum(-math.inf, most, least, most).require_defined(LOG)
-        trial, is_easy = purpose.weigh(run, most / least), most <= WELL_CONDITIONED * least
-        if context.comm.bcast(
-            (asked and purpose.is_apart) or trial.pays or trial.settled or is_easy or run.exact.all()
-        ):
-            break
-    context.engines.count_matvecs()
+    with context.engines.in_place(problem.operator, job) as groups:
+        for own in random_run(groups, context.options.seed, schedule):
+            problem.require_promise(own.nodes, "Ritz value")
+            run = context.comm.bcast(own)
+            least, most = float(run.nodes.min()), float(run.nodes.max())
+            Spectrum(-math.inf, most, least, most).require_defined(LOG)
+            trial, is_easy = purpose.weigh(run, most / least), most <= WELL_CONDITIONED * least
+            is_decided = (asked and purpose.is_apart) or trial.pays or trial.settled
+            if context.comm.bcast(is_decided or is_easy or run.exact.all()):
+                break
+        context.engines.count_matvecs()
     return replace(trial, pays=trial.pays and (not is_easy or trial.gain > SHORTCUTS_GAIN))
 
 
