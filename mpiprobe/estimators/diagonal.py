@@ -12,6 +12,7 @@ from mpiprobe.accuracy.errorbar import SKEWNESS_WEIGHT, Estimate, by_color, half
 from mpiprobe.aliases import Array
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators.loop import ProbingPass
+from mpiprobe.estimators.readouts import DiagonalReadout, Readout
 from mpiprobe.estimators.reductions import EIGENPAIR_ERROR, Reduction
 from mpiprobe.estimators.vectors import Probes
 from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES, skewness
@@ -91,6 +92,12 @@ class Diagonal(Reduction):
         self._unknown = True if problem.nullspace is None else ~problem.nullspace.islands
         self._is_sampled = problem.sampler is not None
         self.is_hermitian = problem.scaling is None  # see row_norms
+
+    def is_derivative(self, problem: Problem) -> bool:
+        return True
+
+    def readout(self, problem: Problem) -> Readout:
+        return DiagonalReadout(problem.scales())
 
     def tolerance(self, value: Array | None) -> Array:
         return tolerances(self.context.accuracy, value, self._is_positive)

@@ -12,6 +12,7 @@ from mpiprobe.accuracy.polynomial import Polynomial
 from mpiprobe.aliases import Array
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators.loop import ProbingPass
+from mpiprobe.estimators.readouts import Readout
 from mpiprobe.estimators.vectors import Probes
 from mpiprobe.functions import EPSILON, Function
 from mpiprobe.parallel.collective import all_norm, all_sum
@@ -64,6 +65,14 @@ class Reduction(ABC):
 
     def adopt(self, problem: Problem) -> None:  # noqa: B027
         """Learn of the problem to be solved: as it is posed, and again once it is prepared."""
+
+    def is_derivative(self, problem: Problem) -> bool:
+        """Return whether its numbers of an inverse can be read from the derivative of log det A."""
+        return False
+
+    def readout(self, problem: Problem) -> Readout:
+        """Return what takes such numbers from a backward pass."""
+        raise NotImplementedError
 
     def reserve(self, problem: Problem, distance: int) -> None:  # noqa: B027
         """Before the coloring is made, refuse a distance whose output would not fit."""

@@ -1,8 +1,8 @@
 """Chosen numbers of F = f(A), each with an error: its entries on a pattern, or the diagonal of B·F·Bᵀ.
 
 The probing vectors v of one replicate have Σ vvᵀ = I in the mean. So Σ (Fv)ᵢ·vⱼ estimates Fᵢⱼ, and
-Σ (b·Fv)(b·v) estimates b·F·bᵀ, without bias and for any coloring. Where an inverse reaches far, the squares
-of b·x for the samples x of incomplete/sampling.py estimate that with much less noise.
+Σ (b·Fv)(b·v) estimates b·F·bᵀ, without bias and for any coloring. Where an inverse reaches far, a
+backward pass (readouts.py) or the samples of incomplete/sampling.py estimate that with much less noise.
 """
 
 import math
@@ -20,6 +20,7 @@ from mpiprobe.aliases import Array, Comm, Csr
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators import diagonal
 from mpiprobe.estimators.loop import ProbingPass
+from mpiprobe.estimators.readouts import CombinationReadout, PatternReadout, Readout, is_within
 from mpiprobe.estimators.reductions import EIGENPAIR_ERROR, Reduction
 from mpiprobe.estimators.vectors import Probes
 from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES, skewness
@@ -226,6 +227,12 @@ class OnPattern(Selected):
         self._local, ghosts = self._entries.localized()
         self._ids, self._halo = np.concatenate([wanted.ids, ghosts]), wanted.halo(ghosts)
 
+    def is_derivative(self, problem: Problem) -> bool:
+        return is_within(self._entries, problem.matrix.rows)
+
+    def readout(self, problem: Problem) -> Readout:
+        return PatternReadout(problem.matrix.rows, self.wanted, problem.scales())
+
     def _with_ghosts(self, owned: Array) -> Array:
         return np.concatenate([owned, self._halo.gather(owned)])
 
@@ -360,6 +367,12 @@ class Combinations(Selected):
         super().adopt(problem)
         if problem.nullspace is not None and self.functions[0].kind == "inverse":
             self._warn_of_improper(problem.nullspace)
+
+    def is_derivative(self, problem: Problem) -> bool:
+        return True
+
+    def readout(self, problem: Problem) -> Readout:
+        return CombinationReadout(problem.matrix.rows, self.wanted, problem.scales())
 
     def _warn_of_improper(self, null: NullSpace) -> None:
         """A combination is orthogonal to the null space if its terms cancel on random null vectors."""

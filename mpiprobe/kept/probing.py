@@ -9,8 +9,8 @@ import numpy as np
 from mpiprobe.accuracy.errorbar import Estimate, sampling_error
 from mpiprobe.aliases import Array
 from mpiprobe.errors import NotDefinite
+from mpiprobe.estimators.readouts import CombinationReadout, DiagonalReadout, Readout, by_batch
 from mpiprobe.estimators.remainder import Design, Remainder
-from mpiprobe.estimators.variances import CombinationReadout, DiagonalReadout, Readout, by_batch
 from mpiprobe.factors.incomplete import factor as incomplete
 from mpiprobe.factors.incomplete.deflated import Deflated, Multiply
 from mpiprobe.factors.incomplete.derivative import Derivative, Pair
@@ -308,8 +308,7 @@ class Probing:
             return exact_variances(self._comm, solved.vector + correction, solved.entry_errors)
         readout: Readout = DiagonalReadout(self._scales)
         if combinations is not None:
-            scales = pattern.rows.halo(combinations.csr.indices).gather(self._scales)
-            readout = CombinationReadout(pattern.rows, combinations.with_data(combinations.csr.data * scales))
+            readout = CombinationReadout(pattern.rows, combinations, self._scales)
         self._derivative = None
         self._matrix.release()
         room = memory.USABLE * memory.room(self._comm) * self._preparation.parts

@@ -33,7 +33,8 @@ from mpiprobe.planning.costs import (
     TYPICAL_STEPS,
     Costs,
 )
-from mpiprobe.planning.factored import Factored
+from mpiprobe.planning.factored import factored_way
+from mpiprobe.planning.factored_way import Factored
 from mpiprobe.planning.incomplete_costs import Forecast
 from mpiprobe.planning.moves import TRIAL_SHARE, TRUNCATION_SHARE, WORTHWHILE_GAIN, ErrorState, Move, Planner
 from mpiprobe.planning.passes import Passes, PassPlan
@@ -422,7 +423,7 @@ def _in_place_of(controller: Controller) -> Factored | None:
         problem.n, problem.matrix.nonzeros, spectrum.high / max(spectrum.low, spectrum.inner_low / 2)
     )
     allowed = factoring.demand_for(context, problem, float(np.min(errors)))
-    return Factored(reduction, problem, *context.comm.bcast((allowed, guess)))
+    return factored_way(reduction, problem, *context.comm.bcast((allowed, guess)))
 
 
 def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
@@ -435,7 +436,7 @@ def to_accuracy(reduction: Reduction, problem: Problem) -> Run[Solution]:
     if problem.spectrum is None:
         problem = yield from set_up(reduction, problem, is_apart=is_apart)
     if problem.awaited:
-        return (yield from _with_factor(reduction, posed, Factored(reduction, problem, *problem.awaited)))
+        return (yield from _with_factor(reduction, posed, factored_way(reduction, problem, *problem.awaited)))
     controller, way = Controller(reduction, problem), None
     is_open = reduction.context.options.preconditioner == "auto" and problem.operator.entries is not None
     may_switch = is_apart and is_open and factoring.applies(problem)

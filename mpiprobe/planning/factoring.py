@@ -22,7 +22,7 @@ from mpiprobe.planning import ends
 from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.costs import HOPEFUL, PILOT_VECTORS, WORK_PER_SECOND, Costs
 from mpiprobe.planning.drop_tolerance import NO_ROOM, most_parts, searched
-from mpiprobe.planning.factored import Factored
+from mpiprobe.planning.factored import factored_way
 from mpiprobe.planning.incomplete_costs import (
     FINEST,
     Demand,
@@ -86,7 +86,8 @@ def moments(run: Tridiagonal, f: Function) -> tuple[float, float]:
 class Trial:
     """What a short run without a factor tells: what one is for, its forecast, and whether it `pays`.
 
-    If the run has `settled`, more steps would not change that. A factor is `gain` times as fast.
+    If the run has `settled`, more steps would not change that. A factor is `gain` times as fast. If it
+    `is_apart`, it is left to factored.py.
     """
 
     demand: Demand
@@ -94,6 +95,7 @@ class Trial:
     pays: bool
     settled: bool
     gain: float = 1.0
+    is_apart: bool = False
 
 
 class Purpose(ABC):
@@ -102,7 +104,7 @@ class Purpose(ABC):
     f: Function
 
     def __init__(self, reduction: Reduction, problem: Problem, is_apart: bool) -> None:
-        """With `is_apart`, the factor would be left to factored.py."""
+        """With `is_apart`, the factor may be left to factored.py."""
         self.reduction, self.context, self.problem = reduction, reduction.context, problem
         self.is_apart = is_apart
 
@@ -145,10 +147,10 @@ class Determinant(Purpose):
         plain = vectors * Costs(problem.operator, False).vector(likely_steps)
         plain += PROVING_VECTORS * proof * problem.operator.step_work()
         if self.is_apart:
-            gain = float(HOPEFUL * plain / Factored(self.reduction, problem, demand, guess).work())
+            gain = float(HOPEFUL * plain / factored_way(self.reduction, problem, demand, guess).work())
         else:
             gain = float(plain / demand.work(demand.cheapest(guess)))
-        self._trial = Trial(demand, guess, gain > 1, excess <= 1 and 2 * steps >= proof, gain)
+        self._trial = Trial(demand, guess, gain > 1, excess <= 1 and 2 * steps >= proof, gain, self.is_apart)
         return self._trial
 
     def finer(self, problem: Problem) -> tuple[Demand, Forecast] | None:
@@ -176,7 +178,7 @@ def _tried(purpose: Purpose, asked: bool) -> Trial:
             least, most = float(run.nodes.min()), float(run.nodes.max())
             Spectrum(-math.inf, most, least, most).require_defined(LOG)
             trial, is_easy = purpose.weigh(run, most / least), most <= WELL_CONDITIONED * least
-            is_decided = (asked and purpose.is_apart) or trial.pays or trial.settled
+            is_decided = (asked and trial.is_apart) or trial.pays or trial.settled
             if context.comm.bcast(is_decided or is_easy or run.exact.all()):
                 break
         context.engines.count_matvecs()
@@ -272,7 +274,7 @@ def with_factor(purpose: Purpose, asked: bool, most_steps: int) -> Run[Problem]:
     if not asked and (is_easy or not context.stop.has_time_to_factor()):
         return problem
     trial = _tried(purpose, asked)
-    if purpose.is_apart and (asked or trial.pays):
+    if trial.is_apart and (asked or trial.pays):
         return replace(problem, awaited=(trial.demand, trial.guess))
     if not (asked or trial.pays):
         if purpose.f is not LOG:
@@ -284,7 +286,7 @@ def with_factor(purpose: Purpose, asked: bool, most_steps: int) -> Run[Problem]:
         )
         if problem.spectrum is None or not problem.spectrum.is_open([LOG]) or affordable > most_steps:
             return problem
-        if purpose.is_apart:
+        if trial.is_apart:
             return replace(problem, awaited=(trial.demand, trial.guess))
     try:
         found = yield from resolved(

@@ -28,7 +28,8 @@ from mpiprobe.planning.adaptive import Controller
 from mpiprobe.planning.choice import CLOSE_CALL, direct_methods
 from mpiprobe.planning.costs import PILOT_STEPS, UNNOTICED_WORK, WORK_PER_SECOND
 from mpiprobe.planning.drop_tolerance import most_parts
-from mpiprobe.planning.factored import Factored
+from mpiprobe.planning.factored import factored_way
+from mpiprobe.planning.factored_way import Factored
 from mpiprobe.planning.fixed_distance import apriori_bound
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
 from mpiprobe.planning.runs import finished
@@ -264,7 +265,7 @@ def plan(
         began = time.perf_counter()
         problem = finished(set_up(reduction, posed, 2 * PILOT_STEPS, factored.applies(reduction, posed)))
         if problem.awaited:
-            rows = [_factored_row(Factored(reduction, problem, *problem.awaited), ranks)]
+            rows = [_factored_row(factored_way(reduction, problem, *problem.awaited), ranks)]
             problem, tolerance = replace(problem, preconditioner="cholesky"), math.inf
         setting_up = time.perf_counter() - began
         if not problem.awaited:

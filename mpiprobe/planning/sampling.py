@@ -22,7 +22,7 @@ from mpiprobe.parallel.collective import all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
 from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
-from mpiprobe.planning.factored import Factored
+from mpiprobe.planning.factored import factored_way
 from mpiprobe.planning.factoring import COLORING_POWER, Purpose, Trial, demand_for, moments
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
 from mpiprobe.planning.moves import BAR
@@ -166,15 +166,18 @@ class Inverse(Purpose):
         samples = task.sampling(allowed)
         if task.prefers_samples(min(plain, solving) / vectors, work := samples.work(samples.cheapest(guess))):
             demand, pays = samples, pays or work < task.vectors(task.accuracy) * vector_work
-        gain = 1.0
-        if self.is_apart:
-            demand = replace(allowed, error=task.accuracy)
-            gain = (
-                task.vectors(task.accuracy)
-                * vector_work
-                / Factored(self.reduction, problem, demand, guess).work()
-            )
-        return Trial(demand, guess, pays or gain > 1, steps >= SETTLING_STEPS * math.sqrt(condition), gain)
+        trial = Trial(demand, guess, pays, steps >= SETTLING_STEPS * math.sqrt(condition))
+        if not self.is_apart:
+            return trial
+        demand, exactly = (
+            replace(allowed, error=task.accuracy),
+            replace(allowed, vectors=task.rows * PRODUCT_FACTOR),
+        )
+        work = factored_way(self.reduction, problem, demand, guess).work()
+        if work > exactly.work(exactly.cheapest(guess)):  # few rows are wanted, or many digits
+            return trial
+        gain = task.vectors(task.accuracy) * vector_work / work
+        return replace(trial, demand=demand, pays=pays or gain > 1, gain=gain, is_apart=True)
 
     def _measured(self, problem: Problem) -> tuple[_SamplingDemand, Forecast]:
         """Return the demand of sampling with the quality of the problem's factor, and that factor's size."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array
+from mpiprobe.estimators.readouts import Readout
 from mpiprobe.estimators.remainder import FEWEST_VECTORS, Design, Remainder
-from mpiprobe.estimators.variances import Batches, Readout
+from mpiprobe.estimators.variances import Batches
 from mpiprobe.factors.incomplete.derivative import Derivative
 from mpiprobe.factors.incomplete.factor import IncompleteFactor
 from mpiprobe.functions import EPSILON
@@ -85,7 +86,7 @@ class Variances:
         self.matvecs, samples.matrix.matvecs = self.matvecs + samples.matrix.matvecs, 0
         unit = float(np.finfo(samples.matrix.factor.elimination.dtype).eps)
         rounding = PASS_ROUNDING * unit + 2 * EPSILON * samples.norm * samples.inverse_trace
-        return self._batches.estimate(self._correction, rounding)
+        return self._batches.estimate(self._correction, rounding, readout.sizes)
 
     def _progress(self, done: int, total: int) -> None:
         self._notes.progress("probing for variances", done, total)

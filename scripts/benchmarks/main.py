@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -70,11 +71,13 @@ def coverage(bench: Bench) -> None:
 
 
 def entries(bench: Bench) -> None:
-    """Variances to 5% and to 1% with an incomplete factor, against the dense inverse."""
-    for name in bench.chosen(trials.SMALL_HARD):
-        covered, within = np.transpose(worker(1, "entry_coverage", name=name, seeds=list(bench.seeds)))
+    """Entries on A's pattern to 5% and to 1% with an incomplete factor, against the dense inverse."""
+    for name, wanted in product(bench.chosen(trials.SMALL_HARD), ("variances", "covariances")):
+        covered, within = np.transpose(
+            worker(1, "entry_coverage", name=name, wanted=wanted, seeds=list(bench.seeds))
+        )
         detail = f"{np.mean(within >= 0.95):.0%} of the runs have 95% within the tolerance"
-        show(f"{name}: entries within their errors", covered.mean(), at_least=0.92, detail=detail)
+        show(f"{name}: {wanted} within their errors", covered.mean(), at_least=0.92, detail=detail)
 
 
 def precisions(bench: Bench) -> None:

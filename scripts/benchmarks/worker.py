@@ -142,15 +142,25 @@ def coverage(family: str, seeds: list[int], precision: str | None) -> dict[str, 
     return vars(study.Summary.of(list(study.runs(family, seeds, precision))))
 
 
-def entry_coverage(name: str, seeds: list[int]) -> list[list[float]]:
-    """For each seed, the shares of the variances within their own errors, and within the tolerance."""
-    matrix = hard.build(name)
-    truth, shares = np.linalg.inv(matrix.toarray()).diagonal(), []
+def entry_coverage(name: str, wanted: str, seeds: list[int]) -> list[list[float]]:
+    """For each seed, the shares of the `wanted` numbers within their own errors, and within the tolerance."""
+    matrix = sp.csr_matrix(hard.build(name)).sorted_indices()
+    matrix.eliminate_zeros()
+    inverse, (row, column), shares = np.linalg.inv(matrix.toarray()), matrix.nonzero(), []
+    truth = sizes = variances = inverse.diagonal()
+    if wanted == "covariances":
+        truth, sizes = inverse[row, column], np.sqrt(variances[row] * variances[column])
     for seed in seeds:
         rtol = (0.05, 0.01)[seed % 2]
-        result = mp.diag(matrix, "inv", entry_rtol=rtol, preconditioner="cholesky", seed=seed)
-        misses = np.abs(result.to_numpy() - truth)
-        shares.append([np.mean(misses <= result.to_numpy(errors=True)), np.mean(misses <= rtol * truth)])
+        options = {"entry_rtol": rtol, "preconditioner": "cholesky", "seed": seed}
+        if wanted == "covariances":
+            result = mp.approx(matrix, "inv", pattern=matrix, **options)
+            values, errors = (result.to_scipy(errors=of_errors).data for of_errors in (False, True))
+        else:
+            result = mp.diag(matrix, "inv", **options)
+            values, errors = result.to_numpy(), result.to_numpy(errors=True)
+        misses = np.abs(values - truth)
+        shares.append([np.mean(misses <= errors), np.mean(misses <= rtol * sizes)])
     return shares
 
 

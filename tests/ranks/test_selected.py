@@ -38,6 +38,7 @@ CASES = {
     "complex": (lambda: random_matrix(600, 3, is_complex=True), "inv"),
     "matern": (lambda: hard.matern2d(30), "inv"),
     "crossed": (lambda: hard.crossed(800, 60), "inv"),
+    "rough": (lambda: hard.rough3d(11), "inv"),
     "tiny": (lambda: random_matrix(50, 1), "invsqrt"),
 }
 
@@ -110,6 +111,41 @@ def test_combinations_by_probing(name):
     assert misses[-1] == bars[-1] == 0
     if name == "grid":
         assert result.coloring != "exact" and la.norm(bars) < 4 * la.norm(misses)
+
+
+def assert_by_backward_passes(result, misses, bars, sizes, tolerance):
+    assert (result.coloring, result.preconditioner) == ("none", "cholesky")
+    assert result.converged and result.replicates < 1000
+    assert np.mean(misses <= tolerance * sizes) >= 0.95 and np.mean(misses <= bars) >= 0.92
+    assert np.mean(bars <= 3 * tolerance * sizes) >= 0.95 and la.norm(misses) <= result.error
+
+
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.parametrize(("name", "part"), [("matern", "all"), ("rough", "all"), ("rough", "some below")])
+def test_a_pattern_of_an_ill_conditioned_inverse(name, part):
+    matrix, f, truth = case(name)
+    pattern = matrix if part == "all" else sp.tril(matrix, -1).multiply(np.arange(len(truth))[:, None] > 500)
+    pattern = sp.csr_matrix(pattern != 0, dtype=float)
+    options = {"entry_rtol": 0.02, "preconditioner": "cholesky", "group_size": WORLD.size}
+    result = mp.approx(distribute(matrix), f, pattern=pattern, **options)
+    assert_by_backward_passes(result, *on_pattern(result, pattern, truth), 0.02)
+
+
+def test_a_pattern_beyond_the_matrix_is_probed():
+    matrix, f, truth = case("rough")
+    pattern = sp.eye(len(truth), k=5, format="csr") + abs(matrix)
+    result = mp.approx(distribute(matrix), f, pattern=pattern, entry_rtol=0.02, preconditioner="cholesky")
+    assert result.coloring != "none"
+    assert_hold(result, *on_pattern(result, pattern, truth), 0.02)
+
+
+@pytest.mark.ranks(1, 2, 3)
+def test_combinations_of_an_ill_conditioned_inverse():
+    matrix, f, truth = case("rough")
+    combinations = predictions(matrix, 1500, long=5)
+    options = {"entry_rtol": 0.1, "preconditioner": "cholesky", "group_size": WORLD.size}
+    result = mp.diag(distribute(matrix), f, combinations=combinations, **options)
+    assert_by_backward_passes(result, *of_combinations(result, combinations, truth), 0.1)
 
 
 @pytest.mark.parametrize(("name", "long"), [("scaled", 1), ("hubs", 3), ("grid", 40)])

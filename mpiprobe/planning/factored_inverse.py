@@ -1,0 +1,46 @@
+"""Numbers of an inverse from backward passes through an incomplete factor. Calls are collective."""
+
+import math
+from dataclasses import replace
+
+from mpiprobe.estimators.remainder import FEWEST_VECTORS
+from mpiprobe.planning.factored_way import Factored, Outline
+from mpiprobe.planning.incomplete_costs import (
+    DEEP_STEPS,
+    LINEAR_STEPS,
+    Forecast,
+    VarianceDemand,
+)
+from mpiprobe.planning.runs import Run, finished
+from mpiprobe.planning.variances import Variances
+from mpiprobe.results import Solution
+
+
+class FactoredInverse(Factored):
+    """For a reduction whose numbers are derivatives of the log-determinant."""
+
+    demand_kind = VarianceDemand
+    demand: VarianceDemand
+
+    def solved(self) -> Run[Solution | None]:
+        preparation, reduction = self._preparation(), self.reduction
+        if not reduction.is_derivative(self.problem):  # scaling may have rounded an entry to zero
+            return None
+        readout = reduction.readout(self.problem)
+        run = Variances(preparation, self.demand, readout, 0.0, self.context.notes, reduction.tolerance)
+        found = yield from run.run(self.guess)
+        self.context.engines.count_elsewhere(run.matvecs, self.parts)
+        summary = self._summary(run.vectors, run.steps, run.nonzeros)
+        self._history.append(summary.in_history(self.context.engines.matvecs, found, 0))
+        return (yield from self._concluded(found, summary, 0.0))
+
+    def outline(self) -> Outline:
+        preparation, demand = (
+            replace(self._preparation(), tolerance=lambda _: math.inf, retain=True),
+            self.demand,
+        )
+        samples = finished(preparation.run(demand, self.guess, is_determinant=False))
+        known = Forecast.measured(samples.matrix.factor)
+        vectors = math.ceil(demand.count(known)) + FEWEST_VECTORS
+        matvecs, work = math.ceil(demand.steps(known) / LINEAR_STEPS), demand.probing_work(known)
+        return Outline(vectors, DEEP_STEPS, matvecs, work, self._bytes(known), demand.error, self.parts)
