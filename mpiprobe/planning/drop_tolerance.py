@@ -9,7 +9,7 @@ from mpiprobe.errors import DoesNotFit
 from mpiprobe.factors.incomplete.elimination import TooLarge
 from mpiprobe.factors.incomplete.factor import RESCUES, IncompleteFactor, Settings
 from mpiprobe.parallel import memory
-from mpiprobe.planning.costs import TRIVIAL_WORK
+from mpiprobe.planning.costs import UNNOTICED_WORK
 from mpiprobe.planning.incomplete_costs import (
     UPDATE_WORK,
     Demand,
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 PART_ENTRIES, PART_ROWS = 200_000, 2000  # of A; a smaller part gains less time than its messages cost
 SLACK = 4  # a factor may take this many times its forecast before it is given up
-TRIVIAL_UPDATES = TRIVIAL_WORK / UPDATE_WORK
+TRIVIAL_UPDATES = UNNOTICED_WORK / UPDATE_WORK  # so few are not worth giving up
 LATE_GROWTH = 2  # the last rows tend to be the dearest, so the course of one given up is an underestimate
 REFACTORING_GAIN = 1.5  # a smaller gain is within the forecast's error
 MOST_FACTORS = 8
