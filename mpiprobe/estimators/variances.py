@@ -1,6 +1,6 @@
-"""Variances as derivatives of the estimated log-determinant: (A⁻¹)ᵢᵢ = ∂ log det A / ∂aᵢᵢ.
+"""The errors of variances from backward passes, each of which has four batches of vectors.
 
-A backward pass gives them all at once, for four batches of vectors. All calls are collective.
+All calls are collective.
 """
 
 import numpy as np

@@ -14,7 +14,7 @@ MOST_JOBS = 4  # the largest kernel takes a quarter of the time, and a login nod
 class Build(build_ext):
     def finalize_options(self) -> None:
         super().finalize_options()
-        self.parallel = self.parallel or min(os.cpu_count() or 1, MOST_JOBS)
+        self.parallel = min(os.cpu_count() or 1, MOST_JOBS)
 
     def build_extension(self, extension: Extension) -> None:
         # Cython is not safe in threads, so each translation has a process of its own.

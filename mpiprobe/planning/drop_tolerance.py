@@ -10,11 +10,7 @@ from mpiprobe.factors.incomplete.elimination import TooLarge
 from mpiprobe.factors.incomplete.factor import RESCUES, IncompleteFactor, Settings
 from mpiprobe.parallel import memory
 from mpiprobe.planning.costs import UNNOTICED_WORK
-from mpiprobe.planning.incomplete_costs import (
-    UPDATE_WORK,
-    Demand,
-    Forecast,
-)
+from mpiprobe.planning.incomplete_costs import UPDATE_WORK, Demand, Forecast
 from mpiprobe.planning.runs import Run
 
 T = TypeVar("T")

@@ -8,10 +8,7 @@ from mpiprobe.estimators.reductions import Reduction, Trace
 from mpiprobe.planning.factored_inverse import FactoredInverse
 from mpiprobe.planning.factored_logdet import FactoredLogdet
 from mpiprobe.planning.factored_way import Factored
-from mpiprobe.planning.incomplete_costs import (
-    Demand,
-    Forecast,
-)
+from mpiprobe.planning.incomplete_costs import Demand, Forecast
 from mpiprobe.planning.preparation import FEWEST_MODE_ROWS
 from mpiprobe.problem import Problem
 from mpiprobe.runtime.schema import FactoredState

@@ -5,12 +5,7 @@ from dataclasses import replace
 
 from mpiprobe.estimators.remainder import FEWEST_VECTORS
 from mpiprobe.planning.factored_way import Factored, Outline
-from mpiprobe.planning.incomplete_costs import (
-    DEEP_STEPS,
-    LINEAR_STEPS,
-    Forecast,
-    VarianceDemand,
-)
+from mpiprobe.planning.incomplete_costs import DEEP_STEPS, LINEAR_STEPS, Forecast, VarianceDemand
 from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.variances import Variances
 from mpiprobe.results import Solution
@@ -35,10 +30,8 @@ class FactoredInverse(Factored):
         return (yield from self._concluded(found, summary, 0.0))
 
     def outline(self) -> Outline:
-        preparation, demand = (
-            replace(self._preparation(), tolerance=lambda _: math.inf, retain=True),
-            self.demand,
-        )
+        preparation = replace(self._preparation(), tolerance=lambda _: math.inf, retain=True)
+        demand = self.demand
         samples = finished(preparation.run(demand, self.guess, is_determinant=False))
         known = Forecast.measured(samples.matrix.factor)
         vectors = math.ceil(demand.count(known)) + FEWEST_VECTORS

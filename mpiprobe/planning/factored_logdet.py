@@ -14,11 +14,7 @@ from mpiprobe.functions import EPSILON
 from mpiprobe.planning import verdict
 from mpiprobe.planning.costs import FALLBACK_BUDGET_SHARE, WORK_PER_SECOND
 from mpiprobe.planning.factored_way import Factored, Outline
-from mpiprobe.planning.incomplete_costs import (
-    EXACT_STEPS,
-    Forecast,
-    SplitDemand,
-)
+from mpiprobe.planning.incomplete_costs import EXACT_STEPS, Forecast, SplitDemand
 from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.signs import afforded, following, settle, work_of
 from mpiprobe.results import ProbingSummary, Solution

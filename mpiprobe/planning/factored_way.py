@@ -10,15 +10,11 @@ import numpy as np
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.estimators.reductions import Reduction
 from mpiprobe.parallel import memory
-from mpiprobe.parallel.collective import all_max
+from mpiprobe.parallel.collective import all_max, all_sum
 from mpiprobe.planning import verdict
 from mpiprobe.planning.costs import WORK_PER_SECOND
 from mpiprobe.planning.drop_tolerance import most_parts
-from mpiprobe.planning.incomplete_costs import (
-    Demand,
-    Forecast,
-    SplitDemand,
-)
+from mpiprobe.planning.incomplete_costs import Demand, Forecast, SplitDemand
 from mpiprobe.planning.preparation import Preparation
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.transforms import SUM_ROUNDING, Normalize
@@ -26,6 +22,7 @@ from mpiprobe.problem import Problem
 from mpiprobe.results import HistoryEntry, ProbingSummary, Solution
 
 BLOCK_BYTES, ENTRY_BYTES = 900, 30  # beside the factor: a row's vectors and modes, and an entry of A
+NUMBER_BYTES = 200  # a chosen entry or a combination: its batches, their contrasts, and its errors
 
 
 @dataclass(frozen=True)
@@ -63,6 +60,8 @@ class Factored(ABC):
         self.problem = problem = Normalize().apply(context, self.problem, f)
         matrix, room = problem.matrix, memory.USABLE * memory.room(context.comm)
         beside = BLOCK_BYTES * matrix.n + ENTRY_BYTES * matrix.nonzeros
+        if (span := self.reduction.span) is not None:
+            beside += NUMBER_BYTES * int(all_sum(context.comm, span[1]))
         if room * self.parts < beside + self.demand.bytes(self.demand.cheapest(self.guess)):
             self.parts = min(context.comm.size, problem.n)
         is_unit = all_max(context.comm, np.abs(matrix.diagonal - 1)) <= SUM_ROUNDING

@@ -23,12 +23,7 @@ from mpiprobe.planning import preconditioning as cholesky
 from mpiprobe.planning.costs import HOPEFUL, PILOT_VECTORS, WORK_PER_SECOND, Costs
 from mpiprobe.planning.drop_tolerance import NO_ROOM, most_parts, searched
 from mpiprobe.planning.factored import factored_way
-from mpiprobe.planning.incomplete_costs import (
-    FINEST,
-    Demand,
-    Forecast,
-    vectors_needed,
-)
+from mpiprobe.planning.incomplete_costs import FINEST, Demand, Forecast, vectors_needed
 from mpiprobe.planning.moves import TRUNCATION_SHARE
 from mpiprobe.planning.preconditioning import Cholesky
 from mpiprobe.planning.preparation import TINY_EIGENVALUE, Unresolved

@@ -23,12 +23,7 @@ from mpiprobe.krylov.modes import find_modes
 from mpiprobe.parallel.collective import all_min, all_sum
 from mpiprobe.parallel.rows import Rows
 from mpiprobe.planning.drop_tolerance import searched
-from mpiprobe.planning.incomplete_costs import (
-    FINEST,
-    Demand,
-    Forecast,
-    vectors_needed,
-)
+from mpiprobe.planning.incomplete_costs import FINEST, Demand, Forecast, vectors_needed
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.signs import proved
 

@@ -169,12 +169,10 @@ class Inverse(Purpose):
         trial = Trial(demand, guess, pays, steps >= SETTLING_STEPS * math.sqrt(condition))
         if not self.is_apart:
             return trial
-        demand, exactly = (
-            replace(allowed, error=task.accuracy),
-            replace(allowed, vectors=task.rows * PRODUCT_FACTOR),
-        )
+        demand = replace(allowed, error=task.accuracy)
+        solves = replace(allowed, vectors=task.rows * PRODUCT_FACTOR)
         work = factored_way(self.reduction, problem, demand, guess).work()
-        if work > exactly.work(exactly.cheapest(guess)):  # few rows are wanted, or many digits
+        if solves.work(solves.cheapest(guess)) < min(work, budget):  # few rows are wanted, or many digits
             return trial
         gain = task.vectors(task.accuracy) * vector_work / work
         return replace(trial, demand=demand, pays=pays or gain > 1, gain=gain, is_apart=True)

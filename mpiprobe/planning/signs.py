@@ -7,11 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpiprobe.estimators.remainder import FEWEST_VECTORS, Design, Remainder
-from mpiprobe.planning.incomplete_costs import (
-    LINEAR_STEPS,
-    Forecast,
-    vectors_needed,
-)
+from mpiprobe.planning.incomplete_costs import LINEAR_STEPS, Forecast, vectors_needed
 
 MOST_STEPS = 100  # with more, a finer factor costs less
 MARGIN = 1.1  # on the vectors that are forecast to be enough, so that one addition usually is

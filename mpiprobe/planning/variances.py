@@ -16,13 +16,7 @@ from mpiprobe.factors.incomplete.derivative import Derivative
 from mpiprobe.factors.incomplete.factor import IncompleteFactor
 from mpiprobe.functions import EPSILON
 from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
-from mpiprobe.planning.incomplete_costs import (
-    BIAS_SHARE,
-    DEEP_SHARE,
-    REVERSE_WORK,
-    Forecast,
-    VarianceDemand,
-)
+from mpiprobe.planning.incomplete_costs import BIAS_SHARE, DEEP_SHARE, REVERSE_WORK, Forecast, VarianceDemand
 from mpiprobe.planning.preparation import Preparation
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.signs import MARGIN, MOST_STEPS
