@@ -80,17 +80,19 @@ def with_entries(
 
     `parts` are this rank's errors from sampling, truncation and rounding, and `deviations` the standard
     deviations of one replicate. Each entry is judged against its `sizes`. The columns of `errors_alike`, if
-    there are any, are distributed as the sampling errors are.
+    there are any, are distributed as the sampling errors are. An entry that is known to be zero, as that of
+    an empty combination is, does not count toward the share that must meet a tolerance.
     """
+    errors = parts[0] + parts[1] + parts[2] + np.zeros(len(sizes))
+    counts = (errors != 0) | (sizes != 0)
 
     def shares(errors: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.where(errors == 0, 0.0, errors / sizes)
+            return np.where(errors == 0, 0.0, errors / sizes)[..., counts]
 
     def relative(errors: Array) -> float:
         return quantile(comm, shares(errors))
 
-    errors = parts[0] + parts[1] + parts[2] + np.zeros(len(sizes))
     whole, each = relative(errors), np.array([relative(part) for part in parts])
     if errors_alike is None:
         seldom = _seldom_exceeded(comm, shares(parts[0]))

@@ -98,18 +98,39 @@ def by_batch(products: Array, pooled: bool) -> Array:
     return sums.sum(axis=-1, keepdims=True) * np.ones(BATCHES) if pooled else sums
 
 
+def _forms(rows: Rows, combinations: Rows) -> Array:
+    """Return cᵀMc for each row c of `combinations`, where M has these `rows`."""
+    whole, (used, places) = combinations.csr, distinct(combinations.csr.indices)
+    products = make_csr(whole.indptr, places, whole.data, len(used)) @ rows.fetch(used)
+    return np.ravel(products.multiply(whole).sum(axis=1))
+
+
+def gain_from_pass(rows: Rows, combinations: Rows) -> Array:
+    """Return whether the backward pass serves each of this rank's combinations.
+
+    It corrects only the pairs of entries that `rows` link. If the terms cancel, as those of a second
+    difference do, then correcting some and not the others adds far more noise than it takes away.
+    """
+    csr = combinations.csr
+    lengths = np.diff(csr.indptr).astype(np.int64)
+    positive = np.bincount(entry_rows(csr), csr.data > 0, len(lengths))
+    linked = _forms(rows.holding(_ones(rows)), combinations.holding(_ones(combinations)))
+    return (linked == lengths**2) | (positive == lengths) | (positive == 0)
+
+
 class CombinationReadout(Readout):
     """cᵀA⁻¹c for each row c of `combinations`, where A has the pattern of `rows`.
 
-    The products with the vectors count all pairs of a row's entries. The backward pass, which only lowers
-    their variance, counts the pairs that A's pattern has.
+    The products with the vectors count all pairs of a row's entries. What the backward pass adds has a mean
+    of zero, and only lowers their variance.
     """
 
     def __init__(self, rows: Rows, combinations: Rows, scales: Array) -> None:
-        self._used, places = distinct(combinations.csr.indices)
-        self._rows, self._halo = rows, rows.halo(self._used)
-        self._whole = combinations.with_data(combinations.csr.data * self._halo.gather(scales)[places]).csr
-        self._own = make_csr(self._whole.indptr, places, self._whole.data, len(self._used))
+        used, places = distinct(combinations.csr.indices)
+        self._rows, self._halo, self._gains = rows, rows.halo(used), gain_from_pass(rows, combinations)
+        data = combinations.csr.data * self._halo.gather(scales)[places]
+        self._combinations = combinations.with_data(data)
+        self._own = make_csr(combinations.csr.indptr, places, data, len(used))
 
     def begin(self, derivative: Derivative) -> None:
         self._derivative, self._sums = derivative, np.zeros((self._own.shape[0], BATCHES))
@@ -129,6 +150,6 @@ class CombinationReadout(Readout):
         order, sums = self._finished()
         sums = order.entry_halo(self._rows).collected(sums)
         for batch in range(BATCHES):
-            near = self._rows.with_data(sums[:, batch].astype(float)).fetch(self._used)
-            self._sums[:, batch] += np.ravel((self._own @ near).multiply(self._whole).sum(axis=1))
+            derivative = self._rows.with_data(sums[:, batch].astype(float))
+            self._sums[self._gains, batch] += _forms(derivative, self._combinations)[self._gains]
         return self._sums

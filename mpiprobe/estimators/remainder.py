@@ -23,6 +23,8 @@ from mpiprobe.krylov.deflated import Run
 from mpiprobe.krylov.gauss import Gauss
 
 FEWEST_VECTORS = 16  # of the first block; they prove the matrix definite, and tell a variance well enough
+# The lowest mode is mixed with all the others, so its eigenvalue is known to about this many rounding units.
+MODE_ROUNDING = 2
 LINEAR_AT_ONCE = 4  # blocks in one pass over the factor's seeds, which take longer to read than a block does
 
 
@@ -157,6 +159,11 @@ class Remainder:
         """
         unit, trace = float(np.finfo(self.matrix.dtype).eps), abs(self.inverse_trace)
         return (2 * EPSILON + unit**2) * self.norm * trace + unit * (self.n / 4 + 2 * math.sqrt(trace))
+
+    def mode_rounding(self) -> float:
+        """Return what rounding may add to a derivative through the modes, relative to it. Not collective."""
+        matrix = self.matrix
+        return MODE_ROUNDING * float(np.finfo(matrix.dtype).eps / matrix.mode_values.min(initial=1.0))
 
     @property
     def known(self) -> float:

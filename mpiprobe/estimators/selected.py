@@ -20,7 +20,13 @@ from mpiprobe.aliases import Array, Comm, Csr
 from mpiprobe.coloring.result import Coloring
 from mpiprobe.estimators import diagonal
 from mpiprobe.estimators.loop import ProbingPass
-from mpiprobe.estimators.readouts import CombinationReadout, PatternReadout, Readout, is_within
+from mpiprobe.estimators.readouts import (
+    CombinationReadout,
+    PatternReadout,
+    Readout,
+    gain_from_pass,
+    is_within,
+)
 from mpiprobe.estimators.reductions import EIGENPAIR_ERROR, Reduction
 from mpiprobe.estimators.vectors import Probes
 from mpiprobe.factors.incomplete.sampling import FEWEST_SAMPLES, skewness
@@ -369,7 +375,11 @@ class Combinations(Selected):
             self._warn_of_improper(problem.nullspace)
 
     def is_derivative(self, problem: Problem) -> bool:
-        return True
+        """Samples are faster for those that the backward pass does not serve."""
+        others = all_sum(self.comm, np.count_nonzero(~gain_from_pass(problem.matrix.rows, self.wanted)))
+        return others <= entries.EXPECTED_MISSES * all_sum(
+            self.comm, np.count_nonzero(np.diff(self.wanted.csr.indptr))
+        )
 
     def readout(self, problem: Problem) -> Readout:
         return CombinationReadout(problem.matrix.rows, self.wanted, problem.scales())

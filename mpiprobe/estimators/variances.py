@@ -51,7 +51,7 @@ class Batches:
         comm, means = self.comm, np.asarray(self._sums) / self.weight
         values, contrasts = means + correction, np.hstack(self._contrasts) / np.sqrt(self.weight)
         freedom = contrasts.shape[1]
-        deviations = np.sqrt(np.mean(contrasts**2, axis=1))
+        deviations = np.hypot.reduce(contrasts, axis=1) / np.sqrt(freedom)  # squares may be out of range
         parts = (
             stdtrit(freedom, (1 + CONFIDENCE) / 2) * deviations,
             *(share * (abs(means) if sizes is None else sizes) for share in (self.bias, rounding)),

@@ -285,7 +285,8 @@ class Probing:
             )[0]
             truncation = np.abs(better.mean(axis=1) - means) + sampling_error(better.T, 1)[0]
         relative = float(np.finfo(self._factor.elimination.dtype).eps) + value.rounding[0] / self._pattern.n
-        return Estimate(means, sampling, truncation, 4 * relative * (sizes + np.abs(means)), sizes, deviation)
+        rounding = 4 * relative * (sizes + np.abs(means)) + self._samples.mode_rounding() * np.abs(means)
+        return Estimate(means, sampling, truncation, rounding, sizes, deviation)
 
     def sharpen(self, share: float) -> None:
         self.logdet()

@@ -26,7 +26,7 @@ def with_known(comm: Comm, estimate: Estimate, values: Array, errors: Array) -> 
     def levels(vector: Array, widths: Array) -> Array:
         with np.errstate(all="ignore"):
             shares = np.where(widths == 0, 0.0, widths / np.abs(vector))
-        return np.array([all_norm(comm, widths), quantile(comm, shares)])
+        return np.array([all_norm(comm, widths), quantile(comm, shares[(widths != 0) | (vector != 0)])])
 
     assert estimate.vector is not None and estimate.entry_errors is not None
     before, after = levels(estimate.vector, estimate.entry_errors), levels(values, errors)

@@ -1,6 +1,7 @@
 """Numbers of an inverse from backward passes through an incomplete factor. Calls are collective."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 
 from mpiprobe.estimators.remainder import FEWEST_VECTORS
@@ -17,13 +18,32 @@ class FactoredInverse(Factored):
     demand_kind = VarianceDemand
     demand: VarianceDemand
 
+    def is_beaten(self, work: float) -> bool:
+        """Return whether a solve for each row takes less than `work`, and surely fits the time.
+
+        Not collective.
+
+        That is so if few rows are wanted, or many digits.
+        """
+        solves = replace(self.allowed, error=math.inf, vectors=self.reduction.probed_rows or self.problem.n)
+        return solves.work(solves.cheapest(self.guess)) < min(work, self.allowed.most_work)
+
     def solved(self) -> Run[Solution | None]:
         preparation, reduction = self._preparation(), self.reduction
         if not reduction.is_derivative(self.problem):  # scaling may have rounded an entry to zero
             return None
         readout = reduction.readout(self.problem)
         run = Variances(preparation, self.demand, readout, 0.0, self.context.notes, reduction.tolerance)
-        found = yield from run.run(self.guess)
+        with closing(run.run(self.guess)) as passes:
+            while True:
+                try:
+                    work = next(passes)
+                except StopIteration as end:
+                    found = end.value
+                    break
+                if self.context.comm.bcast(self.is_beaten(work * self.context.comm.size / self.parts)):
+                    return None
+                yield work
         self.context.engines.count_elsewhere(run.matvecs, self.parts)
         summary = self._summary(run.vectors, run.steps, run.nonzeros)
         self._history.append(summary.in_history(self.context.engines.matvecs, found, 0))

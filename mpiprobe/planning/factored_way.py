@@ -48,6 +48,7 @@ class Factored(ABC):
         ranks, asked = self.context.comm.size, self.context.options.group_size
         self.parts = min(asked or min(ranks, most_parts(problem.n, problem.matrix.nonzeros)), problem.n)
         self.demand = self.demand_kind(allowed.error, most_work=allowed.most_work * self.parts / ranks)
+        self.allowed = allowed
         self._history: list[HistoryEntry] = []
 
     def work(self) -> float:

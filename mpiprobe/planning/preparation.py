@@ -81,6 +81,7 @@ class Preparation:
 
     `tolerance` gives the error that their log-determinant may have, from about its value. With `retain` a
     factor can be differentiated, and `multiplier` gives the product with A if that is only near the rows.
+    The solves are in double precision if B has an eigenvalue below `least_in_single`.
     """
 
     rows: Rows
@@ -94,6 +95,7 @@ class Preparation:
     has_time: Callable[[], bool] = lambda: True
     multiplier: Callable[[IncompleteFactor], Multiply] | None = None
     order: Arrangement | None = None
+    least_in_single: float = LEAST_IN_SINGLE
 
     def made(self, settings: Settings) -> tuple[IncompleteFactor, IncompleteFactor]:
         with self.timing("factor"):
@@ -105,7 +107,7 @@ class Preparation:
     def _examined_in(self, matrix: Deflated, needs_modes: bool) -> Remainder | None:
         """Return the first vectors, with modes if they pay; or None if the precision will not do."""
         samples, is_single = Remainder(matrix, self.norm, self.seed), matrix.dtype == np.float32
-        error, floor = self.tolerance(matrix.factor.offset), LEAST_IN_SINGLE * is_single
+        error, floor = self.tolerance(matrix.factor.offset), self.least_in_single * is_single
         while samples.rule.steps < LOOKING_STEPS and not samples.low and samples.least > 0:
             samples.look(samples.rule.steps + 1)
 

@@ -22,7 +22,7 @@ from mpiprobe.parallel.collective import all_norm
 from mpiprobe.planning import ends
 from mpiprobe.planning.costs import PILOT_VECTORS, TRIVIAL_WORK, Costs
 from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
-from mpiprobe.planning.factored import factored_way
+from mpiprobe.planning.factored_inverse import FactoredInverse
 from mpiprobe.planning.factoring import COLORING_POWER, Purpose, Trial, demand_for, moments
 from mpiprobe.planning.incomplete_costs import TYPICAL_TOLERANCE, Demand, Forecast, step_work
 from mpiprobe.planning.moves import BAR
@@ -170,9 +170,8 @@ class Inverse(Purpose):
         if not self.is_apart:
             return trial
         demand = replace(allowed, error=task.accuracy)
-        solves = replace(allowed, vectors=task.rows * PRODUCT_FACTOR)
-        work = factored_way(self.reduction, problem, demand, guess).work()
-        if solves.work(solves.cheapest(guess)) < min(work, budget):  # few rows are wanted, or many digits
+        way = FactoredInverse(self.reduction, problem, demand, guess)
+        if way.is_beaten(work := way.work()):
             return trial
         gain = task.vectors(task.accuracy) * vector_work / work
         return replace(trial, demand=demand, pays=pays or gain > 1, gain=gain, is_apart=True)

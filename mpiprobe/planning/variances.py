@@ -10,14 +10,14 @@ import numpy as np
 from mpiprobe.accuracy.errorbar import Estimate
 from mpiprobe.aliases import Array
 from mpiprobe.estimators.readouts import Readout
-from mpiprobe.estimators.remainder import FEWEST_VECTORS, Design, Remainder
+from mpiprobe.estimators.remainder import FEWEST_VECTORS, MODE_ROUNDING, Design, Remainder
 from mpiprobe.estimators.variances import Batches
 from mpiprobe.factors.incomplete.derivative import Derivative
 from mpiprobe.factors.incomplete.factor import IncompleteFactor
 from mpiprobe.functions import EPSILON
 from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
 from mpiprobe.planning.incomplete_costs import BIAS_SHARE, DEEP_SHARE, REVERSE_WORK, Forecast, VarianceDemand
-from mpiprobe.planning.preparation import Preparation
+from mpiprobe.planning.preparation import LEAST_IN_SINGLE, ROUNDING_SHARE, Preparation
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.signs import MARGIN, MOST_STEPS
 from mpiprobe.runtime.notes import Notes
@@ -53,7 +53,13 @@ class Variances:
         tolerance: Callable[[Array], Array] | None = None,
     ) -> None:
         # Only the variances' own rounding matters, which is checked here.
-        self._preparation = replace(preparation, tolerance=lambda _: math.inf, retain=True)
+        least = MODE_ROUNDING * float(np.finfo(np.float32).eps) / (ROUNDING_SHARE * demand.error)
+        self._preparation = replace(
+            preparation,
+            tolerance=lambda _: math.inf,
+            retain=True,
+            least_in_single=max(least, LEAST_IN_SINGLE),
+        )
         self._demand, self._readout, self._correction, self._notes = demand, readout, correction, notes
         self._tolerance = tolerance or (lambda _: np.array([math.inf, demand.error]))
         self.vectors = self.matvecs = self.steps = self.nonzeros = self._passes = 0
@@ -79,7 +85,11 @@ class Variances:
         self.vectors += vectors
         self.matvecs, samples.matrix.matvecs = self.matvecs + samples.matrix.matvecs, 0
         unit = float(np.finfo(samples.matrix.factor.elimination.dtype).eps)
-        rounding = PASS_ROUNDING * unit + 2 * EPSILON * samples.norm * samples.inverse_trace
+        rounding = (
+            PASS_ROUNDING * unit
+            + 2 * EPSILON * samples.norm * samples.inverse_trace
+            + samples.mode_rounding()
+        )
         return self._batches.estimate(self._correction, rounding, readout.sizes)
 
     def _progress(self, done: int, total: int) -> None:
@@ -115,14 +125,12 @@ class Variances:
                 demand, spread=demand.spread * needed / max(demand.count(known), sys.float_info.min)
             )
             plan, work = demand.cheapest(known), demand.probing_work(known) * (1 - done / needed)
-            yield min(work, demand.work(plan))
+            is_finer = self._passes == 1 and plan.tolerance < known.tolerance
+            refactors = is_finer and work > REFACTORING_GAIN * demand.work(plan)
+            yield demand.work(plan) if refactors else work
             if not preparation.has_time():
                 return estimate
-            if (
-                self._passes == 1
-                and plan.tolerance < known.tolerance
-                and work > REFACTORING_GAIN * demand.work(plan)
-            ):
+            if refactors:
                 del self._samples, self._derivative
                 known = self._begin((yield from preparation.run(demand, known, is_determinant=False)))
                 count, work = demand.count(known), demand.probing_work(known)

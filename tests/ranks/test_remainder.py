@@ -140,6 +140,55 @@ def test_a_mode_that_all_entries_share_does_not_fool_the_batches():
         assert result.converged and np.mean(abs(result.to_numpy() / truth - 1) <= 0.01) >= 0.95
 
 
+@pytest.mark.ranks(1)
+def test_the_errors_allow_for_the_rounding_of_a_tiny_mode():
+    order = np.random.default_rng(0).permutation(1000)
+    matrix = sp.csr_matrix(shifted_laplacian(lattice(10, 10, 10), 3e-6))[order][:, order]
+    truth = np.linalg.inv(matrix.toarray()).diagonal()
+    for seed in range(6):
+        result = mp.diag(matrix, "inv", entry_rtol=0.03, preconditioner="cholesky", seed=seed)
+        assert result.coloring == "none" and result.error < 0.01 * result.value
+        assert np.mean(abs(result.to_numpy() - truth) <= result.to_numpy(errors=True)) >= 0.9
+        with mp.factor(matrix, method="probing", atol=1, seed=seed) as F:
+            gradient = F.gradient([sp.eye(1000)])
+        assert abs(gradient.values[0] - truth.sum()) <= gradient.errors[0] < 0.01 * truth.sum()
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.parametrize("scale", [1e-160, 1e170])
+def test_the_errors_of_variances_scale_with_the_matrix(scale):
+    matrix, options = hard.build("matern3d(11)"), {"entry_rtol": 0.03, "preconditioner": "cholesky"}
+    plain, scaled = (mp.diag(times * matrix, "inv", **options) for times in (1.0, scale))
+    assert plain.coloring == "none"
+    assert np.median(scale * scaled.to_numpy(errors=True) / plain.to_numpy(errors=True)) == pytest.approx(
+        1, rel=0.2
+    )
+
+
+@pytest.mark.ranks(1, 2)
+def test_solves_take_over_where_many_digits_are_wanted():
+    matrix = hard.build("spacetime(9, 9)")
+    truth = np.linalg.inv(matrix.toarray()).diagonal()
+    result = mp.diag(distribute(matrix), "inv", rtol=1e-4, method="probing")
+    assert result.converged and result.matvecs < 20 * len(truth)
+    assert np.linalg.norm(whole(result.vector) - truth) <= result.error
+
+
+@pytest.mark.ranks(1)
+def test_terms_that_cancel_beyond_the_pattern():
+    """Second differences along an axis that is linked a thousand times as strongly as the others."""
+    second = sp.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(8, 10))
+    along = sp.kron(sp.eye(100), shifted_laplacian(lattice(10), 0.0))
+    matrix = shifted_laplacian(lattice(10, 10, 10), 1e-2) + 1e3 * along
+    combinations = sp.kron(sp.eye(100), second, "csr")
+    truth = np.ravel(combinations.multiply(combinations @ np.linalg.inv(matrix.toarray())).sum(axis=1))
+    with mp.factor(matrix, method="probing", atol=1) as F:
+        kept = F.variances(0.1, combinations)
+    for result in (kept, mp.diag(matrix, "inv", combinations=combinations, entry_rtol=0.1, method="probing")):
+        assert result.converged and result.matvecs < 10_000
+        assert np.mean(abs(result.to_numpy() / truth - 1) <= 0.1) >= 0.95
+
+
 @pytest.mark.ranks(1, 2)
 def test_variances_of_combinations_within_the_pattern_and_beyond():
     matrix = hard.build("matern3d(9)")

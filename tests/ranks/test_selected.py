@@ -142,10 +142,20 @@ def test_a_pattern_beyond_the_matrix_is_probed():
 @pytest.mark.ranks(1, 2, 3)
 def test_combinations_of_an_ill_conditioned_inverse():
     matrix, f, truth = case("rough")
-    combinations = predictions(matrix, 1500, long=5)
+    differences = (sp.eye(len(truth)) - sp.eye(len(truth), k=1)).multiply(matrix != 0)
+    combinations = sp.vstack([abs(predictions(matrix, 1500, long=5)), differences], "csr")
     options = {"entry_rtol": 0.1, "preconditioner": "cholesky", "group_size": WORLD.size}
     result = mp.diag(distribute(matrix), f, combinations=combinations, **options)
     assert_by_backward_passes(result, *of_combinations(result, combinations, truth), 0.1)
+
+
+def test_empty_combinations_do_not_count_toward_the_share():
+    matrix, f, truth = case("grid")
+    some = predictions(matrix, 1500)
+    padded = sp.vstack([some, sp.csr_matrix((50_000, len(truth)))], "csr")
+    result = mp.diag(distribute(matrix), f, combinations=padded, entry_rtol=0.1, method="probing")
+    misses = abs(whole(result.vector)[:1500] / forms(some, truth)[:1500] - 1)
+    assert 0 < result.entry_relative_error <= 0.1 and np.mean(misses <= 0.1) >= 0.95
 
 
 @pytest.mark.parametrize(("name", "long"), [("scaled", 1), ("hubs", 3), ("grid", 40)])
