@@ -11,6 +11,8 @@ from mpiprobe.planning.runs import Run, finished
 from mpiprobe.planning.variances import Variances
 from mpiprobe.results import Solution
 
+SOLVE_EXTRA = 4  # times the work of a logarithm's form; a solve has more steps, and runs them twice
+
 
 class FactoredInverse(Factored):
     """For a reduction whose numbers are derivatives of the log-determinant."""
@@ -26,7 +28,10 @@ class FactoredInverse(Factored):
         That is so if few rows are wanted, or many digits.
         """
         solves = replace(self.allowed, error=math.inf, vectors=self.reduction.probed_rows or self.problem.n)
-        return solves.work(solves.cheapest(self.guess)) < min(work, self.allowed.most_work)
+        factor = solves.cheapest(self.guess)
+        return solves.work(factor) + SOLVE_EXTRA * solves.probing_work(factor) < min(
+            work, self.allowed.most_work
+        )
 
     def solved(self) -> Run[Solution | None]:
         preparation, reduction = self._preparation(), self.reduction

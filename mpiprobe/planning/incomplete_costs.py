@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpiprobe.factors.incomplete.factor import IncompleteFactor
+from mpiprobe.factors.incomplete.factor import SINGLE_TOLERANCE, IncompleteFactor
 from mpiprobe.planning.costs import PILOT_VECTORS
 from mpiprobe.planning.moves import BAR, TRUNCATION_SHARE
 
@@ -129,6 +129,11 @@ class Forecast:
         layout = LAYOUT_ROW_WORK * self.n + LAYOUT_ENTRY_WORK * self.nonzeros
         return UPDATE_WORK * self.updates + layout + SETUP_WORK
 
+    @property
+    def reverse_work(self) -> float:
+        """That of a backward pass, which is bound by the memory's speed and so by the precision."""
+        return REVERSE_WORK * self.updates * (1 if self.tolerance >= SINGLE_TOLERANCE else 2)
+
     def probing_work(self, vectors: float) -> float:
         vectors = min(max(vectors, PILOT_VECTORS), self.n) + SPECTRUM_VECTORS
         return vectors * self.steps * step_work(self.n, self.nonzeros, self.entries)
@@ -162,13 +167,14 @@ class Demand:
     def work(self, forecast: Forecast) -> float:
         return self.groups * forecast.setup_work + self.probing_work(forecast)
 
+    def fits_time(self, forecast: Forecast) -> bool:
+        return self.groups * forecast.setup_work <= self.most_work
+
     def cheapest(self, known: Forecast) -> Forecast:
         """Return the factor with about the least work among those that fit, or else the coarsest."""
         coarsest, *finer = map(known.at, np.unique(np.minimum(TOLERANCES, self.coarsest))[::-1].tolist())
         fitting = [
-            factor
-            for factor in finer
-            if self.bytes(factor) <= self.most_bytes and self.groups * factor.setup_work <= self.most_work
+            factor for factor in finer if self.bytes(factor) <= self.most_bytes and self.fits_time(factor)
         ]
         allowed = self.thrift * min(map(self.work, [coarsest, *fitting]))
         return next(factor for factor in (coarsest, *fitting) if not self.work(factor) > allowed)
@@ -204,7 +210,7 @@ class FitDemand(SplitDemand):
     def probing_work(self, forecast: Forecast) -> float:
         steps = FIXED_STEPS + DERIVATIVE_FACTOR * (self.steps(forecast) - FIXED_STEPS / 2)
         return self.evaluations * (
-            (REPLAY_WORK + REVERSE_WORK) * forecast.updates + steps * forecast.step_work()
+            REPLAY_WORK * forecast.updates + forecast.reverse_work + steps * forecast.step_work()
         )
 
 
@@ -218,6 +224,10 @@ class VarianceDemand(FitDemand):
     coarsest: float = 1.5e-3  # the steps for the derivative grow fast beyond this
     thrift: float = SplitDemand.thrift
     spread: float = TYPICAL_SPREAD
+
+    def fits_time(self, forecast: Forecast) -> bool:
+        """A backward pass cannot be cut short, so it must fit as the factor must."""
+        return max(forecast.setup_work, forecast.reverse_work) <= self.most_work
 
     def count(self, forecast: Forecast) -> float:
         """Return the vectors needed."""

@@ -16,7 +16,7 @@ from mpiprobe.factors.incomplete.derivative import Derivative
 from mpiprobe.factors.incomplete.factor import IncompleteFactor
 from mpiprobe.functions import EPSILON
 from mpiprobe.planning.drop_tolerance import REFACTORING_GAIN
-from mpiprobe.planning.incomplete_costs import BIAS_SHARE, DEEP_SHARE, REVERSE_WORK, Forecast, VarianceDemand
+from mpiprobe.planning.incomplete_costs import BIAS_SHARE, DEEP_SHARE, Forecast, VarianceDemand
 from mpiprobe.planning.preparation import LEAST_IN_SINGLE, ROUNDING_SHARE, Preparation
 from mpiprobe.planning.runs import Run
 from mpiprobe.planning.signs import MARGIN, MOST_STEPS
@@ -24,6 +24,7 @@ from mpiprobe.runtime.notes import Notes
 
 FIRST_PASS = 3  # its vectors take at most this many times the rest of its work, since their number is a guess
 MOST_PASSES = 6
+BEYOND_MODES = 2  # times the variance that the modes leave; a first pass that falls short costs a second
 PASS_ROUNDING = 30  # units of the elimination's precision
 
 
@@ -69,7 +70,9 @@ class Variances:
         self._samples, self._derivative, self._batches = samples, Derivative(factor), Batches(factor.comm)
         self.steps, self._bias = _steps(samples, BIAS_SHARE * self._demand.error)
         self.nonzeros = factor.entries
-        return Forecast.measured(factor)
+        known = Forecast.measured(factor)
+        # What a fine factor misses may lie almost wholly in the modes.
+        return replace(known, variance=min(known.variance, BEYOND_MODES * sum(samples.variances())))
 
     def _pass(self, count: float) -> Estimate:
         samples, readout, derivative = self._samples, self._readout, self._derivative
@@ -109,7 +112,7 @@ class Variances:
         del samples
         count = min(
             MARGIN * demand.count(known),
-            FIRST_PASS * REVERSE_WORK * known.updates / demand.vector_work(known),
+            min(FIRST_PASS * known.reverse_work, demand.most_work / 2) / demand.vector_work(known),
         )
         while True:
             estimate, done = self._pass(count), self._batches.weight
