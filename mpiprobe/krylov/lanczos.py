@@ -111,3 +111,4 @@ class LanczosRecurrence(ABC):
 
     def destroy(self) -> None:
         self.release()
+        vars(self).pop("_fill", None)  # it refers to its pass, and the cycle would keep the matrix's copy

@@ -4,6 +4,7 @@
 """
 
 import math
+import weakref
 from contextlib import closing
 from dataclasses import replace
 
@@ -65,8 +66,14 @@ class Controller:
         named = self.context.options.coloring_name
         most_steps = min(problem.operator.most_steps, columns.MOST_STEPS if reduction.products else math.inf)
         may_recolor = named is not None and problem.sampler is None
+        # A cycle would keep the matrix until the garbage collector's next full pass.
+        weak = weakref.proxy(self)
         self.planner = Planner(
-            self.costs, int(most_steps), self._predicted_colors, self._fewest_replicates, may_recolor
+            self.costs,
+            int(most_steps),
+            lambda distance: weak._predicted_colors(distance),
+            lambda distance, colors, goal: weak._fewest_replicates(distance, colors, goal),
+            may_recolor,
         )
         # What a factor leaves of a logarithm lies among distant rows, so plain random signs do as well.
         is_logarithm = reduction.functions[0].kind == "log"
